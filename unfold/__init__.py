@@ -1,0 +1,89 @@
+"""Sparse recovery with hard-thresholding algorithms unfolded into trainable networks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from unfold import baselines, imaging, layers, operators, problems, reference, theory
+    from unfold._regularizer import Regularizer
+    from unfold._solution import RecoveryWarning, Solution, Status
+    from unfold.networks import (
+        GIHT,
+        HTP,
+        IHT,
+        MFR,
+        MIHT,
+        RHTP,
+        SHTP,
+        SP,
+        AdaptiveIHT,
+        CoSaMP,
+        CosMIHT,
+        FastHTP,
+        Network,
+        load,
+        register,
+    )
+    from unfold.solver import Solver, solve
+    from unfold.training import SparseSignals, fit
+
+__all__ = [
+    "GIHT",
+    "HTP",
+    "IHT",
+    "MFR",
+    "MIHT",
+    "RHTP",
+    "SHTP",
+    "SP",
+    "AdaptiveIHT",
+    "CoSaMP",
+    "CosMIHT",
+    "FastHTP",
+    "Network",
+    "RecoveryWarning",
+    "Regularizer",
+    "Solution",
+    "Solver",
+    "SparseSignals",
+    "Status",
+    "baselines",
+    "fit",
+    "imaging",
+    "layers",
+    "load",
+    "operators",
+    "problems",
+    "reference",
+    "register",
+    "solve",
+    "theory",
+]
+
+_SUBPACKAGES = {"baselines", "imaging", "layers", "operators", "problems", "reference", "theory"}
+_HOMES = {
+    "RecoveryWarning": "_solution",
+    "Regularizer": "_regularizer",
+    "Solution": "_solution",
+    "Solver": "solver",
+    "SparseSignals": "training",
+    "Status": "_solution",
+    "fit": "training",
+    "solve": "solver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `unfold --help` does not wait for torch.
+    if name in _SUBPACKAGES:
+        return import_module(f"unfold.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'unfold' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"unfold.{_HOMES.get(name, 'networks')}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,59 @@
+"""Checks of arguments that every entry point words alike. Imports neither torch nor SciPy."""
+
+import operator
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    try:
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
+
+
+def check_k(k: Any, shape: Sequence[int], name: str = "k") -> int:
+    """`k` as an int, if it lies in 1…min(m, n)."""
+    try:
+        if check_count(name, k) <= min(shape):
+            return operator.index(k)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{name} must be a whole number from 1 to min(m, n) = {min(shape)} "
+        f"for a {shape[0]} × {shape[1]} matrix, but it is {k!r}."
+    )
+
+
+def check_measurement_shape(y_shape: Sequence[int], shape: Sequence[int]) -> None:
+    """Refuse y unless its last axis has one entry for each row of A."""
+    m, n = shape
+    if len(y_shape) == 0:
+        raise ValueError(f"y is a single number, but A has {m} rows: y must have shape (..., {m}).")
+    if y_shape[-1] == m:
+        return
+    remedy = f"y must have shape (..., {m})."
+    if len(y_shape) >= 2 and y_shape[-2] == m:
+        remedy = "Are your signals in columns? Pass y.T."
+    elif y_shape[-1] == n:
+        remedy = "Is A transposed? Pass A.T."
+    raise ValueError(
+        f"y has {y_shape[-1]} entries a signal but A has {m} rows "
+        f"(y has shape {tuple(y_shape)}, A has shape {(m, n)}). {remedy}"
+    )
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the '{extra}' extra. "
+            f'In a checkout of unfold, run: pip install ".[{extra}]"'
+        ) from error

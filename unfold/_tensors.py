@@ -1,0 +1,83 @@
+"""Turning the user's arrays into tensors, and keeping real and complex apart."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_WORKING_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor in one of the four working types. It shares memory with `values` where it can.
+
+    Half precision becomes single. Integers and booleans become double from NumPy, as NumPy would
+    have it, and single from torch.
+    """
+    if isinstance(values, Tensor):
+        values = values if values.layout == torch.strided else values.to_dense()
+        if values.dtype in _WORKING_TYPES:
+            return values
+        return values.to(torch.complex64 if values.is_complex() else torch.float32)
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, but its type is {array.dtype}.")
+    if array.dtype.kind == "c":
+        dtype: type = np.complex64 if array.itemsize == 8 else np.complex128
+    else:
+        dtype = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
+    array = array.astype(dtype, copy=False)
+    if not array.flags.writeable or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = array.copy()
+    return torch.from_numpy(array)
+
+
+def real_type(dtype: torch.dtype) -> torch.dtype:
+    """The real type of the same precision."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def with_precision(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
+    """The real or complex type with the precision of `dtype`."""
+    if not is_complex:
+        return real_type(dtype)
+    return torch.complex128 if real_type(dtype) == torch.float64 else torch.complex64
+
+
+def squared(values: Tensor) -> Tensor:
+    """|values|², smooth at zero."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """A safe divisor: `values`, with one in place of each zero."""
+    return torch.where(values > 0, values, 1.0)
+
+
+def safe_norm(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """The Euclidean norm along `dim`, kept. No square overflows or underflows on the way."""
+    peak = nonzero(values.detach().abs().amax(dim, keepdim=True))
+    return peak * torch.linalg.vector_norm(values / peak, dim=dim, keepdim=True)
+
+
+class KindPreservingModule(nn.Module):
+    """A module whose `.to()`, `.double()` and `.float()` change precision and nothing else.
+
+    Left alone, torch drops imaginary parts in `.to(float64)`, skips complex tensors in `.double()`
+    and makes real parameters complex in `.to(complex64)`. Half precision is raised to single,
+    since no refit survives it.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            if not (tensor.is_complex() or tensor.is_floating_point()):
+                return fn(tensor)
+            probe = fn(torch.empty(0, dtype=real_type(tensor.dtype), device=tensor.device))
+            dtype = with_precision(probe.dtype, tensor.is_complex())
+            return fn(tensor) if dtype == probe.dtype else tensor.to(probe.device, dtype)
+
+        return super()._apply(convert, recurse)

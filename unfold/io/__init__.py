@@ -1,0 +1,1 @@
+"""Private: array files, and writing any file atomically."""
