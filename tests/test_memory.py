@@ -1,0 +1,40 @@
+import pytest
+
+from unfold import _memory
+from unfold._memory import format_bytes, require_memory
+
+
+@pytest.mark.parametrize(
+    ("count", "text"),
+    [(0, "0 bytes"), (999, "999 bytes"), (999_999, "1 MB"), (1.254e9, "1.25 GB"), (8e12, "8 TB")],
+)
+def test_sizes_have_three_figures(count, text):
+    assert format_bytes(count) == text
+
+
+def test_too_much_is_refused_with_the_estimate():
+    require_memory(1000, "A little")
+    with pytest.raises(ValueError, match=r"^A lot needs about 8 PB .* is available\. Ask less\.$"):
+        require_memory(8 * 10**15, "A lot", "Ask less.")
+
+
+@pytest.mark.parametrize(
+    ("controller", "limit", "usage", "cache", "unlimited"),
+    [
+        ("", "memory.max", "memory.current", "inactive_file", "max"),
+        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file", 2**63),
+    ],
+)
+def test_a_parent_cgroup_limits(tmp_path, monkeypatch, controller, limit, usage, cache, unlimited):
+    for group, ceiling in [("job", 5_000_000), ("job/step", unlimited)]:
+        folder = tmp_path / controller / group
+        folder.mkdir(parents=True)
+        (folder / limit).write_text(f"{ceiling}\n")
+        (folder / usage).write_text("4000000\n")
+        (folder / "memory.stat").write_text(f"other 7\n{cache} 1000000\n")
+    (tmp_path / "cgroup").write_text(f"5:cpu:/\n4:{controller}:/job/step\n")
+    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
+    require_memory(2_000_000, "This")
+    with pytest.raises(ValueError, match="but 2 MB is available"):
+        require_memory(2_000_001, "This")
