@@ -13,7 +13,7 @@ from unfold.reference._inputs import check_number
 Callback = Callable[[Array], object] | None
 
 ROUNDING = 1e-13
-_BLOW_UP = 1e12
+BLOW_UP = 1e12
 _SIGNIFICANT = 1e-8
 
 
@@ -98,7 +98,7 @@ def drive(
                 callback(now.x.copy())
             if not now.solved:
                 return now.x, count, Status.INNER_SOLVE_FAILED
-            if misfit > _BLOW_UP * scale:
+            if misfit > BLOW_UP * scale:
                 return now.x, count, Status.DIVERGED
 
             if status is Status.MAX_ITERATIONS:
