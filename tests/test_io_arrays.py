@@ -1,0 +1,204 @@
+import gzip
+import pickle
+import struct
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from unfold.io._atomic import atomic_path
+from unfold.io._read import read_array
+from unfold.io._signals import Reader
+from unfold.io._write import check_output, write_signals
+
+REAL = np.array([[1.5, 0, -2], [0, 4, 0.25]])
+
+
+def save_v73(path, **variables):
+    """As MATLAB lays it out: transposed, complex numbers as pairs, behind a 512-byte header."""
+
+    def entries(values):
+        if not np.iscomplexobj(values):
+            return values
+        return np.rec.fromarrays([values.real, values.imag], names="real,imag")
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in variables.items():
+            if scipy.sparse.issparse(values):
+                values, node = values.tocsc(), file.create_group(name)
+                node.attrs["MATLAB_sparse"] = np.uint64(values.shape[0])
+                node["data"] = entries(values.data)
+                node["ir"], node["jc"] = values.indices.astype("u8"), values.indptr.astype("u8")
+            else:
+                node = file.create_dataset(name, data=entries(values.T))
+            node.attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_gzipped_market(path, A):
+    with gzip.open(path, "wb") as file:
+        scipy.io.mmwrite(file, A)
+
+
+SAVERS = {
+    "a.npy": np.save,
+    "a.npz": lambda path, A: np.savez_compressed(path, A=A),
+    "sparse.npz": lambda path, A: scipy.sparse.save_npz(path, scipy.sparse.csr_array(A)),
+    "v4.mat": lambda path, A: scipy.io.savemat(path, {"A": A}, format="4"),
+    "v5.mat": lambda path, A: scipy.io.savemat(path, {"A": A, "note": "text"}),
+    "sparse5.mat": lambda path, A: scipy.io.savemat(path, {"A": scipy.sparse.csc_array(A)}),
+    "v73.mat": lambda path, A: save_v73(path, A=A),
+    "sparse73.mat": lambda path, A: save_v73(path, A=scipy.sparse.csc_array(A)),
+    "a.mtx": scipy.io.mmwrite,
+    "sparse.mtx": lambda path, A: scipy.io.mmwrite(path, scipy.sparse.coo_array(A)),
+    "a.mtx.gz": save_gzipped_market,
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize("A", [REAL, REAL * (1 - 2j)], ids=["real", "complex"])
+def test_every_format_gives_the_same_matrix(tmp_path, name, A):
+    SAVERS[name](tmp_path / name, A)
+    path = (tmp_path / name).rename(tmp_path / f"é [1], ({name.upper()}){name[-4:].upper()}")
+    values = Reader().matrix(str(path))
+    assert scipy.sparse.issparse(values) == ("sparse" in name)
+    np.testing.assert_array_equal(values.toarray() if "sparse" in name else values, A)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_file_cut_short_is_refused_by_name(tmp_path, name):
+    path = tmp_path / name
+    SAVERS[name](path, np.random.default_rng(0).random((20, 30)))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ValueError, match=name):
+        read_array(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [("a.npz", np.savez), ("a.mat", save_v73), ("b.mat", lambda p, **v: scipy.io.savemat(p, v))],
+)
+def test_several_variables_are_listed(tmp_path, name, save):
+    path = tmp_path / name
+    save(path, A=REAL, y=REAL[:1])
+    for source in (path, f"{path}:B"):
+        with pytest.raises(ValueError, match=rf"A \(2 × 3 \w+\), y \(1 × 3 \w+\).*{name}:A"):
+            read_array(source)
+    np.testing.assert_array_equal(read_array(f"{path}:y"), REAL[:1])
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    objects = np.array([Marker()], dtype=object)
+    np.save(tmp_path / "a.npy", objects)
+    np.savez(tmp_path / "a.npz", objects)
+    (tmp_path / "b.npy").write_bytes(pickle.dumps(objects))
+    for name in ("a.npy", "a.npz", "b.npy"):
+        with pytest.raises(ValueError, match="never loaded"):
+            read_array(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_lying_headers_are_refused_with_the_estimate(tmp_path):
+    side = 10**7
+    with (tmp_path / "a.npy").open("wb") as file:
+        header = {"shape": (side, side), "fortran_order": False, "descr": "<f8"}
+        np.lib.format.write_array_header_1_0(file, header)
+    (tmp_path / "a.mtx").write_text(f"%%MatrixMarket matrix array real general\n{side} {side}\n1\n")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("A", (side, side), "f8", chunks=(10, 10))
+    scipy.io.savemat(mat := tmp_path / "a.mat", {"A": REAL})
+    mat.write_bytes(
+        mat.read_bytes().replace(struct.pack("2i", 2, 3), struct.pack("2i", side, side))
+    )
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match="800 TB of memory"):
+            read_array(path)
+
+
+def test_sparse_indices_out_of_range_are_refused(tmp_path):
+    A = scipy.sparse.csc_array(REAL)
+    A.indices[0] = 99
+    save_v73(tmp_path / "a.mat", A=A)
+    with pytest.raises(ValueError, match="cannot be read"):
+        read_array(tmp_path / "a.mat")
+
+
+def test_market_does_not_read_half_a_number(tmp_path):
+    (tmp_path / "a.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1,5")
+    with pytest.raises(ValueError, match="line 3, column 3"):
+        read_array(tmp_path / "a.mtx")
+
+
+def test_a_matrix_must_be_finite(tmp_path):
+    np.save(tmp_path / "a.npy", np.where(REAL == 4, np.nan, REAL))
+    with pytest.raises(ValueError, match="row 2, column 2"):
+        Reader().matrix(str(tmp_path / "a.npy"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "signals_in", "outcome"),
+    [
+        ((2,), None, (2,)),
+        ((5, 2), None, (5, 2)),
+        ((2, 5), None, (5, 2)),
+        ((2, 4, 5), None, (5, 4, 2)),
+        ((2, 2), "columns", (2, 2)),
+        ((2, 2), None, "Pass --signals-in"),
+        ((5, 2), "columns", "Its rows do"),
+        ((5, 3), None, "Is the matrix transposed"),
+        ((), None, "a single number"),
+    ],
+)
+def test_rows_or_columns(tmp_path, shape, signals_in, outcome):
+    values = np.random.default_rng(0).random(shape)
+    np.save(path := str(tmp_path / "y.npy"), values)
+    if isinstance(outcome, str):
+        with pytest.raises(ValueError, match=outcome):
+            Reader(signals_in).measurements(path, REAL)
+        return
+    signals = Reader(signals_in).measurements(path, REAL)
+    assert signals.values.shape == outcome
+    assert isinstance(signals.values, np.memmap)
+    assert signals.transposed == (outcome != shape or signals_in == "columns")
+    np.testing.assert_array_equal(signals.values, values.T if signals.transposed else values)
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.MAT", "x.csv"])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("factor", [1, 1 - 2j])
+def test_written_signals_read_back_exactly(tmp_path, name, transposed, factor):
+    x = np.random.default_rng(0).standard_normal((5, 3)) * factor
+    write_signals(tmp_path / name, [x[:2], x[2:]], x.shape, transposed)
+    np.testing.assert_array_equal(read_array(tmp_path / name), x.T if transposed else x)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "message"),
+    [
+        ("x.txt", (), "must end in"),
+        ("x.csv", (2, 2, 2), "cannot hold"),
+        ("x.mat", (10**9,), "8 GB"),
+    ],
+)
+def test_impossible_outputs_are_refused(tmp_path, name, shape, message):
+    with pytest.raises(ValueError, match=message):
+        check_output(tmp_path / name, shape)
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
+    def write_half():
+        with atomic_path(path) as scratch:
+            scratch.write_text("ne")
+            raise OSError("No space left on device")
+
+    (path := tmp_path / "x.csv").write_text("old")
+    with pytest.raises(OSError, match="No space"):
+        write_half()
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,75 @@
+"""Flags that the commands share, and the reader that they set up."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unfold.io._atomic import refuse_existing
+
+if TYPE_CHECKING:
+    import torch
+
+    from unfold.io._signals import Reader
+
+FILE_HELP = ".npy, .npz, .mat, Matrix Market or text; FILE:NAME picks a variable"
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where a file could be read in two ways")
+    group.add_argument("--signals-in", choices=["rows", "columns"], help="how the signals lie")
+    group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark in text")
+    group.add_argument(
+        "--numbering",
+        choices=["labels", "data"],
+        help="what a first row or column of 1, 2, 3, ... is in text",
+    )
+
+
+def add_device_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="a torch device, such as cuda:0 (cpu)")
+
+
+def add_overwrite_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def reader(arguments: argparse.Namespace) -> "Reader":
+    """The reader that the flags of `add_file_arguments` ask for."""
+    from unfold.io._signals import Reader
+
+    show_warnings_in_one_line()
+    return Reader(arguments.signals_in, arguments.decimal, arguments.numbering)
+
+
+def show_warnings_in_one_line() -> None:
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"unfold: warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+
+
+def check_outputs(*paths: Path | None, overwrite: bool) -> None:
+    """Refuse, before the work starts, outputs that are taken or could not be written."""
+    given = [path for path in paths if path is not None]
+    if len({path.resolve() for path in given}) < len(given):
+        raise ValueError("Two outputs have the same name. Give each its own.")
+    for path in given:
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if path.is_dir() or not folder.is_dir():
+            raise ValueError(f"{path} cannot be written: it is a folder, or lies inside a file.")
+    if not overwrite:
+        refuse_existing(*given)
+
+
+def checked_device(name: str) -> "torch.device":
+    """The torch device of this name, if this machine has it."""
+    import torch
+
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"The device {name!r} cannot be used: {reason}. Try cpu.") from error
+    return torch.device(name)
