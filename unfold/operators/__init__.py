@@ -1,7 +1,23 @@
-"""Linear maps that stand for A."""
+"""Linear maps that stand for A. Frames map coefficients to a flattened signal."""
 
+from unfold.operators._adapters import FunctionPair
 from unfold.operators._base import Operator
 from unfold.operators._convert import as_operator
+from unfold.operators._convolution import Convolution
+from unfold.operators._curvelets import Curvelets
 from unfold.operators._dense import Dense
+from unfold.operators._fourier import DCT, Fourier
+from unfold.operators._wavelets import UndecimatedWavelets, Wavelets
 
-__all__ = ["Dense", "Operator", "as_operator"]
+__all__ = [
+    "DCT",
+    "Convolution",
+    "Curvelets",
+    "Dense",
+    "Fourier",
+    "FunctionPair",
+    "Operator",
+    "UndecimatedWavelets",
+    "Wavelets",
+    "as_operator",
+]

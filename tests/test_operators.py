@@ -1,0 +1,271 @@
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import pylops
+import pytest
+import pywt
+import scipy.fft
+import scipy.signal
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from torch.testing import assert_close
+
+from unfold.operators import (
+    DCT,
+    Convolution,
+    Curvelets,
+    Dense,
+    Fourier,
+    FunctionPair,
+    Operator,
+    UndecimatedWavelets,
+    Wavelets,
+    as_operator,
+)
+from unfold.operators._spectrum import extreme_eigenvalues, polynomial_whitener, to_dense
+
+
+def draw(*shape, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+REAL, COMPLEX = draw(5, 9), draw(5, 9, dtype=torch.complex128)
+TIGHT = {
+    "fourier": lambda: Fourier(15, [7, 0, 3, 14]),
+    "fourier 2-d": lambda: Fourier((5, 6), draw(5, 6) > 0),
+    "dct": lambda: DCT(16, [15, 8, 0, 3]),
+    "dct odd": lambda: DCT(15, [14, 7, 8, 1]),
+    "dct 3-d": lambda: DCT((3, 1, 4), draw(3, 1, 4) > 0),
+    "shift": lambda: Convolution([0.0, 0.0, 2.0], 7, "circular"),
+    "wavelets": lambda: Wavelets(37, "db2"),
+    "wavelets 2-d": lambda: Wavelets((9, 14)),
+    "undecimated": lambda: UndecimatedWavelets(21, "haar"),
+    "undecimated 2-d": lambda: UndecimatedWavelets((7, 10)),
+    "curvelets": lambda: Curvelets((16, 8)),
+    "curvelets odd": lambda: Curvelets((9, 14), scales=3),
+    "curvelets, two scales": lambda: Curvelets((6, 5), scales=2),
+    "composition": lambda: Fourier((4, 5), [1, 7, 8]) @ UndecimatedWavelets((4, 5)),
+    "unitary composition": lambda: DCT(8) @ UndecimatedWavelets(8),
+    "adjoint of a basis": lambda: DCT(7).H,
+    "functions": lambda: as_operator(FunctionPair(torch.fft.fft, ifft, (6, 6), torch.complex64)),
+    "pylops restriction": lambda: as_operator(pylops.Restriction(9, [1, 4, 5])),
+}
+OTHERS = {
+    "same": lambda: Convolution(draw(4), 11),
+    "full": lambda: Convolution(draw(2, 3, dtype=torch.complex128), (5, 4), "full"),
+    "valid": lambda: Convolution(draw(3, 2), (5, 7), "valid"),
+    "circular": lambda: Convolution(draw(3, 4), (5, 7), "circular"),
+    "sparse": lambda: as_operator(scipy.sparse.coo_array((REAL * (REAL > 0)).numpy())),
+    "sparse complex": lambda: as_operator(scipy.sparse.csc_matrix(COMPLEX.numpy())),
+    "scipy": lambda: as_operator(aslinearoperator(COMPLEX.numpy())),
+    "pylops": lambda: as_operator(pylops.FirstDerivative((3, 4))),
+    "single signals": lambda: FunctionPair(REAL.mv, REAL.T.mv, (5, 9), torch.float64),
+    "array @ operator": lambda: REAL.numpy() @ Wavelets(9),
+    "tall composition": lambda: Fourier(9) @ Dense(REAL).H @ DCT(5),
+    "adjoint of a frame": lambda: UndecimatedWavelets(5).H,
+}
+ALL = TIGHT | OTHERS
+every_operator = pytest.mark.parametrize("name", ALL)
+
+
+def ifft(y):
+    return torch.fft.ifft(y, norm="forward")
+
+
+@every_operator
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.cfloat, torch.cdouble])
+def test_both_directions_are_one_matrix_in_the_precision_of_the_input(name, dtype):
+    A = ALL[name]()
+    matrix = to_dense(ALL[name]().double()).to(torch.cdouble)
+    x, y = draw(2, 3, A.shape[1], dtype=dtype), draw(A.shape[0], dtype=dtype)
+    result_type = dtype.to_complex() if A.dtype.is_complex else dtype
+    tolerance = 1e-10 if dtype.to_real() == torch.float64 else 2e-5
+    for got, want in [(A(x), x.cdouble() @ matrix.T), (A.adjoint(y), y.cdouble() @ matrix.conj())]:
+        assert got.dtype == result_type
+        assert_close(got.cdouble(), want, atol=tolerance, rtol=0)
+    assert A(x[:0]).shape == (0, 3, A.shape[0])
+
+
+@every_operator
+def test_frame_bound_and_column_norms_are_the_matrix_s(name):
+    A = copy.deepcopy(ALL[name]()).float().double()
+    matrix = to_dense(A)
+    tolerance = 1e-6 if "functions" in name or "@" in name or "tall" in name else 1e-10
+    assert_close(A.column_norms(), matrix.norm(dim=0), atol=tolerance, rtol=0)
+    assert (A.frame_bound is not None) == (name in TIGHT)
+    if name in TIGHT:
+        identity = torch.eye(A.shape[0], dtype=A.dtype)
+        assert_close(matrix @ matrix.mH / A.frame_bound, identity, atol=tolerance, rtol=0)
+
+
+@every_operator
+def test_the_gradient_is_the_adjoint(name):
+    A = ALL[name]().double()
+    x, y = (draw(2, size, dtype=A.dtype).requires_grad_() for size in reversed(A.shape))
+    assert_close(torch.autograd.grad(A(x), x, y)[0], A.adjoint(y))
+    assert_close(torch.autograd.grad(A.adjoint(y), y, x)[0], A(x))
+
+
+@pytest.mark.parametrize("name", ["dct", "fourier", "same", "wavelets", "curvelets", "composition"])
+def test_operators_follow_a_move_to_another_device(name):
+    A = ALL[name]().to("meta")
+    assert A.adjoint(A(torch.empty(2, A.shape[1], device="meta"))).is_meta
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (17,), (6, 9)])
+@pytest.mark.parametrize(("kind", "oracle"), [(DCT, scipy.fft.dctn), (Fourier, scipy.fft.fftn)])
+def test_transforms_are_scipy_s(shape, kind, oracle):
+    x = draw(*shape).numpy()
+    rows = np.arange(x.size)[::-2]
+    assert np.allclose(kind(shape, rows)(x.ravel()), oracle(x, norm="ortho").ravel()[rows])
+
+
+@pytest.mark.parametrize("mode", ["same", "full", "valid", "circular"])
+def test_convolution_is_scipy_s(mode):
+    x, kernel = draw(7, 10).numpy(), draw(3, 4).numpy()
+    boundary = ("same", "wrap") if mode == "circular" else (mode, "fill")
+    expected = scipy.signal.convolve2d(x, kernel, *boundary)
+    assert np.allclose(Convolution(kernel, x.shape, mode)(x.ravel()), expected.ravel())
+
+
+@pytest.mark.parametrize("shape", [(64,), (48, 64)])
+def test_wavelets_are_pywavelets(shape):
+    x = draw(*shape).numpy()
+    expected, where = pywt.coeffs_to_array(pywt.wavedecn(x, "sym6", "periodization", 2))
+    basis = Wavelets(shape, levels=2)
+    assert np.allclose(basis.adjoint(x.ravel()), expected.ravel())
+    assert np.allclose(basis.adjoint(x.ravel())[basis.coarse], expected[where[0]].ravel())
+    coarse, *levels = pywt.swtn(x, "sym6", 2, trim_approx=True, norm=True)
+    bands = [coarse, *(level[key] for level in levels for key in sorted(level))]
+    assert np.allclose(UndecimatedWavelets(shape, levels=2).adjoint(x.ravel()), np.ravel(bands))
+
+
+@pytest.mark.parametrize("kind", [UndecimatedWavelets, Curvelets])
+@pytest.mark.parametrize("shape", [(50, 50), (63, 63), (64, 64)])
+def test_frames_are_tight_at_awkward_sizes(kind, shape):
+    frame, image = kind(shape), draw(*shape).flatten()
+    assert_close(frame(frame.adjoint(image)), image, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [Wavelets, UndecimatedWavelets, Curvelets])
+def test_a_flat_image_lies_in_the_coarse_band(kind):
+    frame = kind((32, 32))
+    assert torch.equal(frame.adjoint(torch.ones(1024)).abs() > 1e-4, frame.coarse)
+
+
+def test_large_operators_estimate_their_column_norms():
+    A = Convolution(draw(5), 5000) @ DCT(5000)
+    ratio = A.column_norms()[::50] / A(torch.eye(5000)[::50]).norm(dim=1)
+    assert 0.6 < ratio.min() < ratio.max() < 1.4
+
+
+def test_functions_that_mix_up_a_batch_are_called_a_signal_at_a_time():
+    A = FunctionPair(lambda x: x.roll(1), lambda y: y.roll(-1), (4, 4))
+    assert_close(A(draw(3, 4)), draw(3, 4).roll(1, -1))
+
+
+class Cumulative(Operator):
+    """Its adjoint forgets to run backwards."""
+
+    def forward(self, x):
+        return x.cumsum(-1)
+
+    def adjoint(self, y):
+        return y.cumsum(-1)
+
+
+class Doubled(DCT):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+    def adjoint(self, y):
+        return 2 * super().adjoint(y)
+
+
+def linear_operator(matvec, rmatvec=None, dtype=float):
+    return LinearOperator((6, 6), matvec, rmatvec, dtype=dtype)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Cumulative((6, 6)), r"adjoint is wrong.*mismatch of \d"),
+        (lambda: DCT(6) @ Cumulative((6, 6)), "adjoint is wrong"),
+        (lambda: Cumulative((6, 6)).H, "adjoint is wrong"),
+        (lambda: Cumulative((5, 6)), r"forward must return shape \(3, 5\)"),
+        (lambda: Doubled(6), "frame_bound = 1, but.* 4·I"),
+        (lambda: linear_operator(np.fft.fft, np.fft.ifft, complex), "0.166667 times the true"),
+        (lambda: linear_operator(lambda x: 1j * x, lambda y: 1j * y, complex), "adjoint is wrong"),
+        (lambda: linear_operator(np.fft.fft, np.fft.ifft), "complex dtype"),
+        (lambda: linear_operator(np.flip), "no rmatvec"),
+        (lambda: FunctionPair(torch.relu, torch.relu, (6, 6)), "adjoint is wrong"),
+        (lambda: FunctionPair(torch.log, torch.log, (6, 6)), "NaN"),
+        (lambda: FunctionPair(torch.neg, torch.neg, (5, 6)), "must return 5 entries"),
+        (lambda: FunctionPair(torch.fft.fft, ifft, (6, 6)), "dtype=torch.complex64"),
+        (lambda: FunctionPair(REAL.mv, REAL.T.mv, (5, 9)), "shape and dtype"),
+        (lambda: (torch.neg, torch.neg), "FunctionPair"),
+        (lambda: scipy.sparse.csr_array([[0, 1], [0, 0], [np.nan, 2]]), "NaN.*row 2, column 0"),
+        (lambda: DCT(8, [1, 1]), "distinct"),
+        (lambda: DCT(8, [8]), "0…7"),
+        (lambda: DCT(8, [0.5]), "whole numbers"),
+        (lambda: Fourier((4, 4), np.ones((2, 8), bool)), r"shape \(4, 4\)"),
+        (lambda: DCT(0), "at least 1"),
+        (lambda: DCT((4, 4))(torch.ones(4, 4)), "Flatten"),
+        (lambda: DCT(8) @ DCT(9), "takes 8 entries but the second gives 9"),
+        (lambda: DCT(8) @ torch.ones(8), r"call A\(x\)"),
+        (lambda: Convolution(np.ones(3), (4, 4)), "one axis for each"),
+        (lambda: Convolution(np.ones(9), 4, "valid"), "9 taps"),
+        (lambda: Convolution(np.ones(3), 4, "wrap"), "mode must be"),
+        (lambda: Convolution([np.nan], 4), "NaN"),
+        (lambda: Wavelets(16, "bior2.2"), "orthogonal"),
+        (lambda: Wavelets(16, "dmey"), "orthogonal"),
+        (lambda: UndecimatedWavelets((16, 7), levels=3), "at least 8 samples"),
+        (lambda: Curvelets(64), "height, width"),
+    ],
+)
+def test_bad_operators_are_refused_by_name(make, message):
+    with pytest.raises(ValueError, match=message):
+        as_operator(make())
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pywt", None)
+    with pytest.raises(ImportError, match=r"pip install.*imaging"):
+        Wavelets(16)
+
+
+def test_importing_operators_loads_no_optional_package():
+    code = "import sys, unfold.operators; print({'scipy', 'pywt', 'curvelets'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def with_singular_values(values, m, n, dtype):
+    left, right = (torch.linalg.qr(draw(size, len(values), dtype=dtype))[0] for size in (m, n))
+    return Dense(left * values.to(dtype) @ right.mH)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.cdouble])
+@pytest.mark.parametrize("scale", [1e-12, 1.0])
+@pytest.mark.parametrize(
+    ("m", "n", "rank"), [(100, 200, 100), (200, 100, 100), (150, 200, 90), (9, 7, 3), (1, 5, 1)]
+)
+def test_extreme_eigenvalues_skip_the_null_space(m, n, rank, scale, dtype):
+    values = scale * torch.linspace(3, 1, rank)
+    found = extreme_eigenvalues(with_singular_values(values, m, n, dtype))
+    assert found == pytest.approx(values[[-1, 0]].square().tolist(), rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize(("condition", "after"), [(1, 1.001), (2, 1.1), (10, 1.2), (1000, 100)])
+@pytest.mark.parametrize("rank", [40, 60])
+def test_the_whitener_is_positive_and_flattens_the_spectrum(condition, after, rank):
+    values = 5 * condition ** -torch.linspace(0, 1, rank)
+    A = with_singular_values(values, 60, 90, torch.cdouble)
+    whitener = to_dense(polynomial_whitener(A))
+    assert_close(whitener, whitener.mH)
+    assert torch.linalg.eigvalsh(whitener)[0] > 0
+    whitened = torch.linalg.svdvals(whitener @ A.matrix)[:rank]
+    assert whitened[0] == pytest.approx(1, abs=0.25)
+    assert whitened[0] / whitened[-1] < after

@@ -1,0 +1,102 @@
+"""What the built-in operators share: a batch of any shape, four dtypes, exact constants."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from unfold._checks import check_count
+from unfold._tensors import KindPreservingModule, as_tensor, real_type, with_precision
+from unfold.operators._base import Operator
+
+
+def checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """A length, or the lengths of several axes, as a tuple."""
+    lengths = tuple(shape) if hasattr(shape, "__len__") else (shape,)  # type: ignore[arg-type]
+    if not lengths:
+        raise ValueError("shape must have at least one axis.")
+    return tuple(check_count("Each length in shape", length) for length in lengths)
+
+
+def last_axes(shape: Sequence[int]) -> tuple[int, ...]:
+    """The axes that a signal of this shape takes up at the end of a batch."""
+    return tuple(range(-len(shape), 0))
+
+
+class Constant(KindPreservingModule):
+    """Fixed numbers that follow `.to()` and lose no digits on a round trip through single."""
+
+    working: Tensor
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        with torch.inference_mode(False):
+            self.exact = as_tensor(values, "values").detach().to("cpu", copy=True)
+            single = with_precision(torch.float32, self.exact.is_complex())
+            self.register_buffer("working", self.exact.to(single), persistent=False)
+
+    def like(self, x: Tensor) -> Tensor:
+        """The numbers in the precision of x."""
+        dtype = with_precision(x.dtype, self.exact.is_complex())
+        return self.working if dtype == self.working.dtype else self.exact.to(x.device, dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.working.dtype
+        super()._apply(fn, recurse)
+        if self.working.dtype != before:
+            self.working = self.exact.to(self.working.device, self.working.dtype)
+        return self
+
+
+class Transform(Operator):
+    """An operator written for one case: a matrix of signals, real if the operator is real."""
+
+    def _forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._map(self._forward, x, self.shape[1], self.shape[0])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._map(self._adjoint, y, self.shape[0], self.shape[1])
+
+    def _map(self, apply: Callable[[Tensor], Tensor], x: Tensor, size: int, out: int) -> Tensor:
+        x = as_tensor(x, "The input")
+        if x.shape[-1:] != (size,):
+            raise ValueError(
+                f"{type(self).__name__} of shape {self.shape} takes (..., {size}) here, but its "
+                f"input has shape {tuple(x.shape)}. Flatten each signal into the last axis."
+            )
+        batch = x.shape[:-1]
+        x = x.to(with_precision(x.dtype, x.is_complex() or self.dtype.is_complex))
+        if math.prod(batch) == 0:  # which FFT libraries refuse
+            return x.new_zeros(*batch, out)
+        rows = x.reshape(-1, size)
+        if x.is_complex() and not self.dtype.is_complex:
+            return torch.complex(apply(rows.real), apply(rows.imag)).reshape(*batch, out)
+        return apply(rows).reshape(*batch, out)
+
+    def _as_norms(self, norms: Tensor) -> Tensor:
+        """Column norms, flat, in the operator's precision and on its device."""
+        return norms.flatten().to(self.device, real_type(self.dtype))
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, apply: Callable, transpose: Callable) -> Tensor:
+        ctx.maps = transpose, apply
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return through_adjoint(gradient, *ctx.maps), None, None
+
+
+def through_adjoint(x: Tensor, apply: Callable, transpose: Callable) -> Tensor:
+    """`apply(x)` for a linear map that autograd cannot see into: its derivative is its adjoint."""
+    return _Linear.apply(x, apply, transpose)
