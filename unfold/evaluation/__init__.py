@@ -1,0 +1,1 @@
+"""Private: metrics, comparisons and plots."""
