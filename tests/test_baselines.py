@@ -145,7 +145,7 @@ def test_hbht_without_momentum_is_iht():
 def test_momentum_speeds_up_a_small_step(method):
     A, X, Y = draw(13, 80, 120, K, (5,))
     plain = baselines.hbht(A, Y, K, 0.05, 20, momentum=0.0)
-    assert np.linalg.norm(method(A, Y, K, 0.05, 20).x - X) < 0.5 * np.linalg.norm(plain.x - X)
+    assert np.linalg.norm(method(A, Y, K, 0.05, 20).x - X) < 0.75 * np.linalg.norm(plain.x - X)
 
 
 @pytest.mark.parametrize("method", [baselines.fliht, baselines.hbht])

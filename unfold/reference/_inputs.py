@@ -78,7 +78,7 @@ def inner_sizes(
 ) -> list[int]:
     """How many entries each iteration but the last keeps."""
     count = check_count("max_iterations", max_iterations) - 1
-    if np.ndim(working_k) == 0:
+    if working_k is None or np.ndim(working_k) == 0:
         return [k if working_k is None else check_k(working_k, shape, "working_k")] * count
     sizes = [check_k(size, shape, "working_k") for size in np.asarray(working_k).tolist()]
     if len(sizes) != count:

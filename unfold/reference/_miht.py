@@ -108,7 +108,7 @@ def cosmiht(
     check_count("power_steps", power_steps, least=0)
 
     def method(A: Array, y: Array, sizes: Iterable[int]) -> Iterator[Iterate]:
-        start = np.random.default_rng(seed).standard_normal(A.shape[1])
+        start = np.random.default_rng(seed).standard_normal((A.shape[1],))
         x, v, r = zeros(A, y), zeros(A, y), y
         mu, beta = step, momentum
         S, repeats = EMPTY, 0
