@@ -1,6 +1,7 @@
 """Turning the user's arrays into tensors, and keeping real and complex apart."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -81,3 +82,18 @@ class KindPreservingModule(nn.Module):
             return fn(tensor) if dtype == probe.dtype else tensor.to(probe.device, dtype)
 
         return super()._apply(convert, recurse)
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether the host can look at the values for free: on the CPU, and not being traced."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter) and not is_wrapped
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Switch autocast off. Neither a ranking nor a refit survives half precision."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

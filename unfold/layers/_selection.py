@@ -1,0 +1,98 @@
+"""Choosing entries: exactly hard in the forward pass, a sigmoid in the backward pass."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold._tensors import nonzero, safe_norm
+
+# Further than this many temperatures above the cut, the sigmoid is flat to rounding.
+_SATURATED = 30.0
+
+
+@dataclass(frozen=True)
+class Support:
+    """The chosen coordinates of each signal. Its channels share them.
+
+    Attributes:
+        mask: Boolean, (batch, 1, n).
+        soft: The relaxed mask that gradients pass through, or None if none are needed.
+        size: A bound on how many are chosen, which fixes the shapes of a refit.
+    """
+
+    mask: Tensor
+    soft: Tensor | None
+    size: int
+
+    @property
+    def nudge(self) -> Tensor | None:
+        """Zero in value, with the soft mask's gradient."""
+        return None if self.soft is None else self.soft - self.soft.detach()
+
+    def keep(self, u: Tensor) -> Tensor:
+        """u on the support and zero elsewhere."""
+        nudge = self.nudge
+        return torch.where(self.mask, u, 0) if nudge is None else u * (self.mask + nudge)
+
+    def union(self, other: "Support") -> "Support":
+        """The coordinates in either support."""
+        size = min(self.size + other.size, self.mask.shape[-1])
+        soft = None
+        if self.soft is not None or other.soft is not None:
+            first, second = (s.mask.float() if s.soft is None else s.soft for s in (self, other))
+            soft = first + second - first * second
+        return Support(self.mask | other.mask, soft, size)
+
+
+def magnitudes(u: Tensor) -> Tensor:
+    """Each coordinate's norm over the channels, (batch, 1, n)."""
+    return u.abs() if u.shape[-2] == 1 else safe_norm(u, -2)
+
+
+def largest(u: Tensor, k: int, temperature: float = 0.0, within: Support | None = None) -> Support:
+    """The k coordinates of largest magnitude. Ties go to the lowest index.
+
+    Args:
+        u: (batch, channels, n).
+        k: How many to choose.
+        temperature: The width of the backward pass's sigmoid, as a share of the cut, which lies
+            midway between the last magnitude kept and the first one dropped. At 0 the choice has
+            no gradient.
+        within: Choose among these only.
+    """
+    size = magnitudes(u)
+    if k >= u.shape[-1]:
+        return Support(torch.ones_like(size, dtype=torch.bool), None, u.shape[-1])
+    # A NaN ranks highest, so that an overflow shows in the result.
+    rank = torch.where(size.isnan(), math.inf, size.detach())
+    if within is not None:
+        rank = torch.where(within.mask, rank, -1)
+    # Two partial selections find the pair around the cut for less than one sorted selection.
+    top, places = rank.topk(k + 1, sorted=False)
+    pair, order = top.topk(2, largest=False)
+    above, tied = rank > pair[..., 1:], rank == pair[..., 1:]
+    room = k - (top > pair[..., 1:]).sum(-1, keepdim=True)
+    mask = above | (tied & (tied.cumsum(-1, dtype=torch.int32) <= room))
+    if not (temperature and size.requires_grad):
+        return Support(mask, None, k)
+    cut = size.gather(-1, places.gather(-1, order)).mean(-1, keepdim=True)
+    return Support(mask, soft_mask(size, cut, temperature), k)
+
+
+def soft_mask(size: Tensor, cut: Tensor, temperature: float) -> Tensor:
+    """sigmoid((size/cut − 1)/temperature)."""
+    # Once a signal is recovered its cut is rounding noise, and 1/cut would swamp the gradient.
+    floor = 1e-4 * size.detach().amax(-1, keepdim=True)
+    width = temperature * nonzero(torch.maximum(cut, floor))
+    return ((size - cut) / width).clamp(max=_SATURATED).sigmoid()
+
+
+def keep_above(u: Tensor, cut: Tensor, temperature: float = 0.15) -> Tensor:
+    """u where |u| > cut and zero elsewhere, entry by entry, for tensors of any shape."""
+    size = u.abs()
+    if not (temperature and (size.requires_grad or cut.requires_grad)):
+        return torch.where(size > cut, u, 0)
+    soft = ((size - cut) / (temperature * nonzero(cut))).clamp(max=_SATURATED).sigmoid()
+    return u * ((size > cut) + (soft - soft.detach()))
