@@ -142,3 +142,9 @@ def test_sparse_signals_come_back_whole(read, delimiter, shape):
         values = rng.standard_normal(shape).round(3) * (rng.random(shape) < 0.5)
         values[-1, -1] = 0.5
         np.testing.assert_array_equal(read(table(delimiter, values=values)), values)
+
+
+def test_an_empty_quoted_row_is_a_gap_above_the_header_and_a_fault_below_it(read):
+    np.testing.assert_array_equal(read('Report\n""\ny\n1.5\n-2.5\n'), [[1.5], [-2.5]])
+    with pytest.raises(ValueError, match="line 2, column 1: the cell is empty"):
+        read('y\n""\n1.5\n-2.5\n')

@@ -20,7 +20,10 @@ _WHOLE = re.compile(r"[+-]?\d+")
 def drop_labels(grid: Grid, numbering: str | None) -> None:
     """Narrow the grid to its numbers: past titles, the header, and columns that name the rows."""
     header: list[str] = []
-    while len(grid.lines) > 1 and _is_heading(grid, grid.cells(grid.lines[0])):
+    while len(grid.lines) > 1:
+        cells, below = map(grid.cells, grid.lines[:2])
+        if not _is_heading(grid, cells or below):  # An empty row may part a title from the header.
+            break
         header = grid.cells(grid.lines.pop(0))
     _drop_margin(grid, header)
     header = header if len(header) == grid.width else _pop_header_with_corner(grid)

@@ -27,6 +27,8 @@ def npy_variables(path: Path) -> dict[str, Variable]:
 def npz_variables(path: Path) -> dict[str, Variable]:
     variables = {}
     with zipfile.ZipFile(path) as archive:
+        if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+            raise ValueError("it is a spreadsheet. Save the sheet as CSV")
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 name = member.filename.removesuffix(".npy")

@@ -59,7 +59,7 @@ def _parse(grid: Grid, decimal: str) -> np.ndarray:
 
 
 def _parse_row(grid: Grid, line: Line, decimal: str) -> np.ndarray:
-    cells = grid.cells(line)
+    cells = grid.cells(line) or [""]
     is_whole = grid.stop <= len(cells) <= grid.width
     if is_whole and (row := parse_plain(cells[grid.start : grid.stop], decimal)) is not None:
         return row
