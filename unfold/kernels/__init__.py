@@ -1,0 +1,6 @@
+"""Fused CPU kernels. Internal: NumPy arrays in and out, and no promise of stability."""
+
+from unfold.kernels._layers import Table, run_layers
+from unfold.kernels._matrix import Matrix
+
+__all__ = ["Matrix", "Table", "run_layers"]

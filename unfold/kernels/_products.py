@@ -1,0 +1,139 @@
+"""Products and sums of vectors. Lengths are padded with zeros to whole stripes."""
+
+import math
+from typing import Any
+
+from unfold.kernels._compile import compiled, inlined
+from unfold.kernels._pointers import Pointer, Rows, like
+from unfold.kernels._simd import (
+    absolute_parts,
+    add_product,
+    band,
+    band_length,
+    conj,
+    larger,
+    largest,
+    line,
+    line_length,
+    power_of_two_below,
+    store,
+    stripe,
+    stripe_length,
+    subtract_product,
+    tiny,
+    total,
+    zero_band,
+    zero_line,
+)
+
+BLOCK = 4  # Rows that share each load. Every tile has a multiple of this many.
+TILE = 32  # Signals that share each pass over the matrix.
+
+
+@compiled
+def multiply(rows: Rows, count: int, panels: Rows, depth: int, columns: Any, out: Rows) -> None:
+    """out = rows·B on this range of columns, where B is cut into panels one band wide.
+
+    A panel is contiguous and stays in cache while all rows pass it. Four bands of the result stay
+    in registers, so each load of the panel feeds four multiply-adds.
+    """
+    width = band_length(out[0])
+    for column in range(columns[0], columns[1], width):
+        panel = panels[column // width]
+        for row in range(0, count, BLOCK):
+            a, b, c, d = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
+            sum_a = sum_b = sum_c = sum_d = zero_band(panel)
+            for i in range(depth):
+                entries = band(panel, i * width)
+                sum_a = add_product(sum_a, entries, a[i])
+                sum_b = add_product(sum_b, entries, b[i])
+                sum_c = add_product(sum_c, entries, c[i])
+                sum_d = add_product(sum_d, entries, d[i])
+            store(out[row], column, sum_a)
+            store(out[row + 1], column, sum_b)
+            store(out[row + 2], column, sum_c)
+            store(out[row + 3], column, sum_d)
+
+
+@compiled
+def subtract_rows(
+    start: Pointer, rows: Rows, chosen: Pointer, weights: Pointer, count: int, n: int, out: Pointer
+) -> None:
+    """out = start − Σ weights[j]·rows[chosen[j]]: a sparse product, summed in registers."""
+    for i in range(0, n, stripe_length(out)):
+        rest = stripe(start, i)
+        for j in range(count):
+            rest = subtract_product(rest, stripe(rows[chosen[j]], i), weights[j])
+        store(out, i, rest)
+
+
+@inlined
+def four_dots(
+    a: Pointer, b: Pointer, c: Pointer, d: Pointer, v: Pointer, start: int, stop: int
+) -> tuple[Any, Any, Any, Any]:
+    """aᴴv, bᴴv, cᴴv and dᴴv, which share the loads of v and hide each other's latency."""
+    sum_a = sum_b = sum_c = sum_d = zero_line(v)
+    for i in range(start, stop, line_length(v)):
+        entries = conj(line(v, i))
+        sum_a = add_product(sum_a, entries, line(a, i))
+        sum_b = add_product(sum_b, entries, line(b, i))
+        sum_c = add_product(sum_c, entries, line(c, i))
+        sum_d = add_product(sum_d, entries, line(d, i))
+    return conj(total(sum_a)), conj(total(sum_b)), conj(total(sum_c)), conj(total(sum_d))
+
+
+@compiled
+def dot_rows(rows: Rows, chosen: Pointer, count: int, v: Pointer, n: int, out: Pointer) -> None:
+    """out[j] = rows[chosen[j]]ᴴv, four at a time: it reads and writes up to three past `count`."""
+    for j in range(0, count, BLOCK):
+        a, b = rows[chosen[j]], rows[chosen[j + 1]]
+        c, d = rows[chosen[j + 2]], rows[chosen[j + 3]]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = four_dots(a, b, c, d, v, 0, n)
+
+
+@compiled
+def energy(v: Pointer, n: int) -> Any:
+    """‖v‖²."""
+    sums = zero_line(v)
+    for i in range(0, n, line_length(v)):
+        sums = add_product(sums, conj(line(v, i)), line(v, i))
+    return total(sums).real
+
+
+@compiled
+def scale(v: Pointer, factor: Any, n: int, out: Pointer) -> None:
+    for i in range(0, n, line_length(v)):
+        store(out, i, line(v, i) * factor)
+
+
+@compiled
+def clear(v: Pointer, n: int) -> None:
+    for i in range(0, n, line_length(v)):
+        store(v, i, zero_line(v))
+
+
+@compiled
+def fill_with_nan(v: Pointer, n: int) -> None:
+    for i in range(n):
+        v[i] = math.nan
+
+
+@compiled
+def copy_in_units(source: Pointer, n: int, out: Pointer) -> Any:
+    """Copy an unpadded vector, divided by a power of two near its peak, and return that unit.
+
+    The division is exact, and afterwards no square overflows or vanishes, whatever the units.
+    """
+    whole = n & -line_length(out)
+    if whole < n:
+        store(out, whole, zero_line(out))
+    for i in range(whole, n):
+        out[i] = source[i]
+    for i in range(0, whole, line_length(out)):
+        store(out, i, line(source, i))
+    peaks = absolute_parts(zero_line(out))
+    for i in range(0, n, line_length(out)):
+        peaks = larger(absolute_parts(line(out, i)), peaks)
+    unit = power_of_two_below(largest(peaks) + tiny(out))
+    scale(out, like(out, 1).real / unit, n, out)
+    return unit
