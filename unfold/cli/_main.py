@@ -41,6 +41,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             module = import_module(f"unfold.cli._{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    arguments, rest = parser.parse_known_args(argv)
+    if hasattr(arguments, "overrides"):  # argparse gathers only those before the next flag.
+        arguments.overrides += [word for word in rest if not word.startswith("-")]
+        rest = [word for word in rest if word.startswith("-")]
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     with one_line_errors():
         arguments.run(arguments)

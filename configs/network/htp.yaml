@@ -1,0 +1,2 @@
+name: htp
+layers: 6

@@ -1,0 +1,4 @@
+# Uniform supports, measured with white noise.
+defaults: [sparse, _self_]
+
+snr_db: 40

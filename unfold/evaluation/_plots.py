@@ -1,0 +1,112 @@
+"""Pictures of results. No pyplot is used, so none needs a display or changes the user's backend."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from unfold.evaluation._table import ROW_LABELS
+from unfold.io._atomic import atomic_path
+
+if TYPE_CHECKING:
+    from unfold.evaluation._comparison import Comparison
+
+_COLOURS = {
+    "paper": "#7f7f7f",
+    "preconditioned": "#009e73",
+    "constants": "#0072b2",
+    "learned": "#d55e00",
+}
+_SMALL_PANELS_IN_A_ROW = 4
+
+
+def plot_layers(path: Path, comparison: "Comparison") -> None:
+    """The error after each layer for every row of the comparison, above the learned values."""
+    values = comparison.learned_values
+    columns = max(min(len(values), _SMALL_PANELS_IN_A_ROW), 1)
+    rows = -(-len(values) // columns)
+    heights = [3.8, 1.7 * rows] if values else [3.8]
+    figure = Figure(figsize=(10, sum(heights) + 0.4), layout="constrained")
+    figure.suptitle(comparison.headline(), fontweight="bold")
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    pooled, median = parts[0].subplots(1, 2)
+    _draw_errors(pooled, comparison, "nmse_db", "Pooled NMSE (dB)")
+    _draw_errors(median, comparison, "median_db", "Median error (dB)")
+    for index, (name, numbers) in enumerate(values.items(), 1):
+        _draw_values(parts[1].add_subplot(rows, columns, index), name, numbers)
+    _save(figure, path)
+
+
+def plot_sweep(path: Path, labels: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
+    """One line a run, best first, from the paper's parameters to the learned network."""
+    figure = Figure(figsize=(9, 1.3 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.add_subplot()
+    places = np.arange(len(rows))
+    columns = {"paper": "paper_nmse_db", "constants": "constants_nmse_db", "learned": "nmse_db"}
+    errors = {name: np.array([row[key] for row in rows], float) for name, key in columns.items()}
+    axes.hlines(places, errors["paper"], errors["learned"], color="#cccccc", zorder=1)
+    for (name, error), size in zip(errors.items(), (110, 70, 30), strict=True):
+        axes.scatter(error, places, size, color=_COLOURS[name], label=ROW_LABELS[name])
+    axes.set_yticks(places, labels, parse_math=False)
+    axes.set(xlabel="Pooled NMSE (dB); lower is better", ylim=(len(rows) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    _tidy(axes)
+    _save(figure, path)
+
+
+def plot_signal(path: Path, x: np.ndarray, title: str) -> None:
+    """The nonzero entries of one signal, as stems."""
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    axes = figure.add_subplot()
+    support = np.flatnonzero(x)
+    heights = np.abs(x[support]) if np.iscomplexobj(x) else x[support]
+    axes.axhline(0, color=_COLOURS["paper"], linewidth=0.8)
+    axes.vlines(support, 0, heights, color=_COLOURS["constants"])
+    axes.plot(support, heights, ".", color=_COLOURS["constants"])
+    axes.set(xlim=(-1, len(x)), xlabel="Entry", ylabel="|x|" if np.iscomplexobj(x) else "x")
+    axes.set_title(f"{title}: {len(support)} nonzeros" if np.isfinite(x).all() else f"{title}: NaN")
+    _tidy(axes)
+    _save(figure, path)
+
+
+def _draw_errors(axes: Axes, comparison: "Comparison", figure: str, title: str) -> None:
+    for name, row in comparison.rows.items():
+        errors = [getattr(layer, figure) for layer in row.by_layer]
+        axes.plot(
+            range(1, len(errors) + 1),
+            errors,
+            ".-" if name == "learned" else ".--",
+            color=_COLOURS[name],
+            linewidth=2.2 if name == "learned" else 1.3,
+            label=f"{ROW_LABELS[name]}: {errors[-1]:.1f} dB",
+        )
+    axes.set(title=title, xlabel="Layer")
+    axes.set_ylim(top=min(axes.get_ylim()[1], max(10, axes.get_ylim()[0] + 20)))  # If one diverges.
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False)
+    _tidy(axes)
+
+
+def _draw_values(axes: Axes, name: str, values: np.ndarray) -> None:
+    values = values.reshape(len(values), -1)  # One number a layer, or one for each coordinate.
+    layers = range(1, len(values) + 1)
+    axes.plot(layers, values.mean(1), ".-", color=_COLOURS["learned"])
+    axes.fill_between(layers, values.min(1), values.max(1), color=_COLOURS["learned"], alpha=0.2)
+    axes.set_title(name, fontsize="medium")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _tidy(axes)
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=100)

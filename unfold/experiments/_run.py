@@ -1,0 +1,60 @@
+"""One run, from its config to its folder."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from unfold.experiments._config import Config, Files
+from unfold.experiments._folder import METRICS, claim, has_finished
+from unfold.experiments._typed import build
+from unfold.io._json import write_json
+
+Work = Callable[[Path], Mapping[str, Any] | None]
+
+
+def run_experiment(
+    values: Mapping[str, Any],
+    files: Files,
+    overwrite: bool = False,
+    name: str | None = None,
+    keep_finished: bool = False,
+) -> None:
+    """Check everything, and only then take a folder and do the work in it.
+
+    Args:
+        values: The composed config.
+        files: The user's own matrix and signals.
+        overwrite: Whether another run's files may be replaced.
+        name: What to call the folder if the config has no `output_dir`.
+        keep_finished: Whether to do nothing if the folder holds this very run, finished.
+    """
+    config = build(Config, values)
+    resolved, work = _plan_task(config, files) if config.task else _plan_training(config, files)
+    if keep_finished and config.output_dir and has_finished(Path(config.output_dir), resolved):
+        return
+    name = name or (config.task or config.network["name"]).rpartition(".")[2]
+    with claim(config.output_dir, name, resolved, overwrite) as folder:
+        write_json(folder / METRICS, work(folder) or {})
+    print(f"Wrote {folder}")
+
+
+def _plan_task(config: Config, files: Files) -> tuple[dict[str, Any], Work]:
+    if files.names():
+        raise ValueError(f"This experiment takes no --{next(iter(files.names()))}.")
+    try:
+        task = pkgutil.resolve_name(str(config.task))
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(f"task={config.task} cannot be imported: {error}.") from error
+    if not callable(task):
+        raise ValueError(f"task={config.task} must name a function.")
+    resolved = {"seed": config.seed, "task": config.task, "options": config.options}
+    options = {"seed": config.seed, **config.options}
+    return resolved, lambda folder: task(options | {"output_dir": str(folder)})
+
+
+def _plan_training(config: Config, files: Files) -> tuple[dict[str, Any], Work]:
+    from unfold.experiments._training import Training  # A misspelt key need not wait for torch.
+
+    training = Training(config, files)
+    return training.resolved_config(), training.run
