@@ -1,0 +1,8 @@
+"""The papers' experiments. Each is a module `_<name>` with a tuple `EXPERIMENTS`."""
+
+PAPERS = {
+    "htp": "SHTP against HTP on each channel (Foucart)",
+    "rhtp": "regularized HTP against HTP (Mukhopadhyay and Chakraborty)",
+    "cosmiht": "CosMIHT against MIHT, IHT and FLIHT (Mukhopadhyay and Mukherjee)",
+    "mfr": "modified frame reconstruction against ℓ1 and CoSaMP (Pope)",
+}
