@@ -46,7 +46,7 @@ def claim(
                     continue
                 if not overwrite:
                     raise FileExistsError(
-                        f"{folder} holds {obstacle}. Choose another output_dir, or pass --overwrite."
+                        f"{folder} holds {obstacle}. Pass another output_dir, or --overwrite."
                     )
                 if is_run(folder):
                     shutil.rmtree(folder / STATE, ignore_errors=True)

@@ -90,7 +90,7 @@ def _varied(overrides: list[list[str]]) -> list[dict[str, str]]:
     """For each run, those of its settings that not all runs share."""
     shared = set.intersection(*map(set, overrides))
     return [
-        dict(word.partition("=")[::2] for word in words if word not in shared)
+        dict(word.lstrip("+").partition("=")[::2] for word in words if word not in shared)
         for words in overrides
     ]
 

@@ -10,7 +10,7 @@ from unfold.io._atomic import atomic_path
 
 
 def write_json(path: str | os.PathLike[str], values: Any) -> None:
-    """Write atomically. Arrays become lists, and NaN and infinity, which JSON lacks, become null."""
+    """Write atomically. Arrays become lists. NaN and infinity, which JSON lacks, become null."""
     with atomic_path(path) as scratch:
         scratch.write_text(json.dumps(_plain(values), indent=2) + "\n", encoding="utf-8")
 

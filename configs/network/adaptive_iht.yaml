@@ -1,0 +1,3 @@
+# Thresholds at a cut that follows the noise, so it needs no k.
+name: adaptive_iht
+layers: 16

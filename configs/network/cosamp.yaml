@@ -1,0 +1,4 @@
+# Compressive sampling matching pursuit.
+defaults: [sp, _self_]
+
+name: cosamp

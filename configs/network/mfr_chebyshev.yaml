@@ -1,0 +1,4 @@
+# MFR with Chebyshev acceleration.
+defaults: [mfr, _self_]
+
+chebyshev: true
