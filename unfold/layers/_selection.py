@@ -36,6 +36,10 @@ class Support:
         nudge = self.nudge
         return torch.where(self.mask, u, 0) if nudge is None else u * (self.mask + nudge)
 
+    def matches(self, other: "Support") -> Tensor:
+        """For each signal, (batch, 1, 1), whether the two are the same."""
+        return (self.mask == other.mask).all(-1, keepdim=True)
+
     def union(self, other: "Support") -> "Support":
         """The coordinates in either support."""
         size = min(self.size + other.size, self.mask.shape[-1])

@@ -1,0 +1,58 @@
+"""Every registered network, with the variants that its keywords give."""
+
+import pytest
+import torch
+from sparse_problems import draw
+
+import unfold
+from unfold.networks._registry import NETWORKS
+
+VARIANTS = {
+    "rhtp": [{"q": 0.5}, {"q": 1.5, "per_coordinate": True}],
+    "mfr": [
+        {"chebyshev": True, "step": 0.2},
+        {"least_squares": True},
+        {"chebyshev": True, "least_squares": True},
+        {"adaptive": True},
+    ],
+    "adaptive_iht": [{"per_coordinate": True}, {"joint": True}],
+}
+
+
+def _cases(wanted=lambda cls: True):
+    return [
+        pytest.param((name, options), id="-".join([name, *options]))
+        for name, cls in NETWORKS.items()
+        if cls.__module__.startswith("unfold.") and wanted(cls)
+        for options in [{}, *VARIANTS.get(name, [])]
+    ]
+
+
+every_network = pytest.mark.parametrize("case", _cases())
+every_network_with_k = pytest.mark.parametrize("case", _cases(lambda cls: cls._needs_k))
+
+
+def build(case, A, k=5, layers=4, **options):
+    name, variant = case
+    cls = NETWORKS[name]
+    return cls(A, layers=layers, **({"k": k} if cls._needs_k else {}), **{**variant, **options})
+
+
+def problem(case, seed=0, shape=(24, 48), k=5, count=6, is_complex=False, noise=0.02):
+    """A, x and y as double tensors, with two channels if the network is joint."""
+    joint = NETWORKS[case[0]].joint or case[1].get("joint")
+    A, x, y = map(torch.from_numpy, draw(seed, *shape, k, (count,), is_complex, noise))
+    if joint:
+        other = x * torch.linspace(-1, 2, shape[1])
+        x, y = torch.stack([x, other], 1), torch.stack([y, other @ A.T], 1)
+    return A, x, y
+
+
+def perturbed(net, seed=0):
+    """The network with other numbers in every layer, as after training."""
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for part in net.modules():
+            if isinstance(part, unfold.layers.Schedule):
+                part.raw += 0.05 * torch.randn(part.raw.shape, generator=generator)
+    return net

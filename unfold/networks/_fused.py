@@ -1,0 +1,83 @@
+"""Handing a network's layers to the fused CPU kernel."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold._tensors import is_readable
+from unfold.problems._least_squares import LeastSquares
+
+if TYPE_CHECKING:
+    from unfold.networks._network import Network
+
+Backend = Literal["auto", "torch", "kernel"]
+Fused = Callable[[Any], Tensor]
+"""Maps a `LinearSystem` to the last layer's x."""
+
+
+def chosen_kernel(net: "Network", y: Tensor, backend: Backend) -> Fused | None:
+    """The kernel to run, or None for the torch path."""
+    if backend not in ("auto", "torch", "kernel"):
+        raise ValueError(f"backend must be auto, torch or kernel, but it is {backend!r}.")
+    if backend == "torch":
+        return None
+    obstacle = _obstacle(net, y, wants_gradient=backend == "auto")
+    if obstacle is None and (kernel := net._kernel()) is not None:
+        return kernel
+    if backend == "kernel":
+        reason = obstacle or f"it does not cover this {type(net).__name__}"
+        raise ValueError(f'The fused kernel cannot run, as {reason}. Use backend="auto".')
+    return None
+
+
+def table_kernel(net: "Network", refit: bool, **regularizer: Any) -> Fused | None:
+    """The kernel for layers that are no more than a step, a momentum, a size and a refit."""
+    if net.joint:
+        return None
+    # Numba takes a moment to import, which the torch path should not pay.
+    from unfold import kernels
+
+    values = {name: as_array(value) for name, value in net.learned_values().items()}
+    sizes, refits = np.array(net.sizes.values), np.full(net.layers, refit)
+    table = kernels.Table(values["step"], values["momentum"], sizes, refits, **regularizer)
+
+    def run(system: Any) -> Tensor:
+        matrix = kernel_matrix(net.problem, system)
+        return torch.from_numpy(kernels.run_layers(matrix, as_array(system.z[:, 0]), table))[
+            :, None
+        ]
+
+    return run
+
+
+def kernel_matrix(problem: Any, system: Any) -> Any:
+    """The system's matrix laid out for the kernels, in the type of its measurements."""
+    from unfold import kernels
+
+    laid_out = problem.derived(_kernel_matrices, lazy=True)
+    dtype = system.z.dtype
+    if dtype not in laid_out:
+        laid_out[dtype] = kernels.Matrix(as_array(system.B.atoms.to(dtype).T))
+    return laid_out[dtype]
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True)
+
+
+def _kernel_matrices(problem: LeastSquares) -> dict[torch.dtype, Any]:
+    return {}
+
+
+def _obstacle(net: "Network", y: Tensor, wants_gradient: bool) -> str | None:
+    if not is_readable(y):
+        return "y is not a plain tensor on the CPU"
+    if not isinstance(net.problem, LeastSquares) or not net.problem.is_stored():
+        return "A is not a stored matrix"
+    inputs = (y, *net.parameters(), *net.buffers())
+    is_learning = net.problem.is_learned() or any(tensor.requires_grad for tensor in inputs)
+    needs_gradient = wants_gradient and torch.is_grad_enabled() and is_learning
+    return "a gradient is needed" if needs_gradient else None

@@ -1,0 +1,83 @@
+"""Foucart's hard thresholding pursuit, with its fast and simultaneous forms."""
+
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from unfold._checks import check_count
+from unfold.layers import State, Support
+from unfold.networks._fused import Fused, table_kernel
+from unfold.networks._iht import Descent
+from unfold.networks._network import Options
+from unfold.networks._registry import register
+from unfold.problems._least_squares import linear
+
+
+@register("htp")
+class HTP(Descent):
+    """Hard thresholding pursuit: S = supp H_k(x + μ·Aᴴ(y − Ax)), x = least squares on S.
+
+    Each layer learns its `step` μ and a `momentum`. On a problem from `unfold.problems` this is
+    GHTP. `Network` describes the other keywords.
+    """
+
+    temperature = 0.1
+    _steps = (0.3, 8.0)
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        layers: int = 8,
+        step: Any = 1.0,
+        momentum: Any = 0.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(A, k, layers, step, momentum, **options)
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        return state.system.solve(support, state.x)
+
+    def _kernel(self) -> Fused | None:
+        return table_kernel(self, refit=True)
+
+
+@register("shtp")
+class SHTP(HTP):
+    """Simultaneous HTP, from (..., channels, m) to (..., channels, n).
+
+    The channels share the support with the largest norms over them, and one factorisation.
+    """
+
+    joint = True
+    _needs_matrix = True
+
+
+@register("fast_htp")
+class FastHTP(Descent):
+    """HTP with `inner_steps` steps of steepest descent on S in place of least squares."""
+
+    temperature = 0.15
+    _steps = (0.3, 6.0)
+    _needs_matrix = True
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        layers: int = 8,
+        step: Any = 1.0,
+        momentum: Any = 0.0,
+        *,
+        inner_steps: int = 3,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(A, k, layers, step, momentum, **options)
+        self.inner_steps = check_count("inner_steps", inner_steps, least=0)
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        system, x = linear(state.system), support.keep(u)
+        for _ in range(self.inner_steps):
+            g = support.keep(system.direction(x))
+            x = x + system.line_search(g) * g
+        return x

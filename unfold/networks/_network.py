@@ -1,0 +1,245 @@
+"""The one loop: propose, select, refit."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, Self, TypedDict
+
+import torch
+from torch import Tensor
+
+from unfold._checks import check_count, check_k
+from unfold._solution import Solution
+from unfold._tensors import KindPreservingModule, full_precision, real_type
+from unfold.layers import Schedule, State, Support, largest
+from unfold.layers._schedule import Domain
+from unfold.networks._arguments import keywords_of
+from unfold.networks._batches import Batch, finite_part, joined
+from unfold.networks._fused import Backend, Fused, chosen_kernel
+from unfold.networks._sizes import Sizes, WorkingK
+from unfold.networks._verdict import verdict
+from unfold.problems._conditioning import Rows
+from unfold.problems._least_squares import LeastSquares
+from unfold.problems._problem import Problem, System
+
+Estimator = Literal["soft", "identity", "exact"]
+_HOOKS = ("start", "propose", "select", "refit")
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every method passes on to `Network`."""
+
+    working_k: WorkingK
+    precondition: bool
+    normalize: bool
+    estimator: Estimator
+    temperature: float | None
+
+
+class Network(KindPreservingModule):
+    """A thresholding algorithm whose iterations are layers. A method overrides its moves.
+
+    Args:
+        A: A matrix (m, n), an operator, or a problem from `unfold.problems`.
+        k: How many entries the last layer keeps.
+        layers: How many iterations to run.
+        working_k: How many the inner layers keep: one number, or one for each. Left out, they
+            keep k until `unfold.fit` chooses.
+        precondition: Whiten A's rows first.
+        normalize: Give A's columns unit norm and y unit scale, and undo both on the way out.
+        estimator: The backward pass through the threshold: "soft", a sigmoid about the cut;
+            "identity", the textbook straight-through estimator; or "exact", the true derivative,
+            which holds the supports fixed. The forward pass is the same hard one for all.
+        temperature: The sigmoid's width, as a share of the cut.
+
+    Attributes:
+        arguments: The constructor's keywords, without A.
+        history: What `unfold.fit` did.
+    """
+
+    joint: bool = False
+    """Whether y is (..., channels, m), with one support for all channels."""
+    temperature: float = 0.3
+
+    arguments: dict[str, Any]
+    _name: ClassVar[str]
+    _rows: Rows = "keep"
+    _needs_matrix: bool = False
+    _needs_k: ClassVar[bool] = True
+
+    def __new__(cls, *args: Any, **keywords: Any) -> Self:
+        # Noting the arguments here lets every subclass be saved without a line of its own.
+        net = super().__new__(cls)
+        net.__dict__["arguments"] = keywords_of(cls, args, keywords)
+        return net
+
+    def __init_subclass__(cls) -> None:
+        if "_kernel" not in vars(cls) and any(hook in vars(cls) for hook in _HOOKS):
+            cls._kernel = Network._kernel  # type: ignore[method-assign]
+
+    def __init__(
+        self,
+        A: Any,
+        k: int | None,
+        layers: int,
+        *,
+        working_k: WorkingK = None,
+        precondition: bool = False,
+        normalize: bool = False,
+        estimator: Estimator = "soft",
+        temperature: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.problem = self._as_problem(A, "whiten" if precondition else self._rows, normalize)
+        self.layers = check_count("layers", layers)
+        most = self.problem._most_entries()
+        self.k = check_k(k, most) if self._needs_k else None
+        if self.k is not None:
+            self.sizes = Sizes(self.k, working_k, self.layers, most)
+        if estimator not in ("soft", "identity", "exact"):
+            raise ValueError(f"estimator must be soft, identity or exact, but it is {estimator!r}.")
+        if temperature is not None and not 0 < temperature < math.inf:
+            raise ValueError(f"temperature must be above 0, but it is {temperature!r}.")
+        self.estimator = estimator
+        self.temperature = (temperature or self.temperature) if estimator == "soft" else 0.0
+        self.history: dict[str, Any] = {}
+
+    def start(self, system: System) -> State:
+        """The state before the first layer."""
+        return State(system)
+
+    def propose(self, state: State, layer: int) -> Tensor:
+        """The vector u that this layer ranks."""
+        raise NotImplementedError
+
+    def select(self, state: State, u: Tensor, layer: int) -> Support:
+        """This layer's support: by default, u's largest entries."""
+        return largest(u, self.sizes.values[layer], self.temperature)
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        """This layer's x: by default, u's values on the support."""
+        return support.keep(u)
+
+    def forward(self, y: Any, *, backend: Backend = "auto") -> Any:
+        """The last layer's estimate, (..., n), of y, (..., m). NumPy in gives NumPy out.
+
+        Args:
+            y: The measurements.
+            backend: "torch" or "kernel" forces that path. "auto" takes the fused CPU kernel if
+                the method has one, A is stored and no gradient is needed.
+        """
+        batch = Batch(y, self.problem, self.joint)
+        with batch.gradients(), full_precision(batch.y.device):
+            kernel = chosen_kernel(self, batch.y, backend)
+            return batch.signals(
+                joined([self._last(y, kernel) for y in self._chunks(batch, kernel)])
+            )
+
+    def iterates(self, y: Any) -> Any:
+        """Every layer's estimate, (layers, ..., n)."""
+        batch = Batch(y, self.problem, self.joint)
+        with batch.gradients(), full_precision(batch.y.device):
+            parts = [torch.stack(self._trace(y)[0]) for y in self._chunks(batch)]
+            return batch.signals(joined(parts, 1))
+
+    def solve(self, y: Any) -> Solution:
+        """The last layer's estimate, with its residual and status."""
+        batch = Batch(y, self.problem, self.joint)
+        with torch.no_grad(), full_precision(batch.y.device):
+            parts = [verdict(self, y) for y in self._chunks(batch)]
+        x, residual_norm, status = (joined(list(column)) for column in zip(*parts, strict=True))
+        support = (x.abs() > 0).any(1, keepdim=True).expand_as(x).contiguous()
+        iterations = torch.full_like(status, self.layers)
+        numbers = (batch.numbers(values) for values in (residual_norm, iterations, status))
+        return Solution(batch.signals(x), batch.signals(support), *numbers)
+
+    @property
+    def working_k(self) -> list[int] | None:
+        """How many entries each inner layer keeps."""
+        return None if self.k is None else self.sizes.values[:-1]
+
+    def schedule(self, value: Any, domain: Domain = "real", **options: Any) -> Schedule:
+        """A `Schedule` with this network's depth, precision and device."""
+        dtype = real_type(self.problem.dtype)
+        return Schedule(value, self.layers, domain, dtype=dtype, **options).to(self.problem.device)
+
+    def learned_values(self) -> dict[str, Tensor]:
+        """Each schedule's values by its name, (layers, ...)."""
+        return {name: schedule().detach() for name, schedule in self._schedules().items()}
+
+    def twin(self, **changes: Any) -> Self:
+        """An untrained network on the same A, made with these arguments changed."""
+        return type(self)(self.problem, **{**self.arguments, **changes})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights, without A, as safetensors. The file is replaced whole or not at all."""
+        from unfold.networks._storage import save
+
+        save(self, path)
+
+    def _unroll(self, system: System, watch: Callable[[State], object] | None = None) -> State:
+        state = self.start(system)
+        for layer in range(self.layers):
+            u = self.propose(state, layer)
+            support = self.select(state, u, layer)
+            x = self.refit(state, u, support, layer)
+            if self.estimator == "identity" and u.requires_grad:
+                x = x.detach() + (u - u.detach())
+            state.x, state.support = x, support
+            if watch is not None:
+                watch(state)
+        return state
+
+    def _last(self, y: Tensor, kernel: Fused | None) -> Tensor:
+        y, finite = finite_part(y)
+        system = self.problem._pose(y, self.k)
+        x = system._restore(self._unroll(system).x if kernel is None else kernel(system))
+        return x if finite is None else torch.where(finite, x, math.nan)
+
+    def _trace(self, y: Tensor) -> tuple[list[Tensor], list[Support]]:
+        y, finite = finite_part(y)
+        system = self.problem._pose(y, self.k)
+        estimates, supports = [], []
+
+        def record(state: State) -> None:
+            x = system._restore(state.x)
+            estimates.append(x if finite is None else torch.where(finite, x, math.nan))
+            supports.append(state.support)
+
+        self._unroll(system, record)
+        return estimates, supports
+
+    def _chunks(self, batch: Batch, kernel: Fused | None = None) -> tuple[Tensor, ...]:
+        if kernel is not None:
+            return batch.chunks(sum(self.problem.shape))
+        return batch.chunks(self.problem._working_entries(self._largest_solve()))
+
+    def _largest_solve(self) -> int:
+        return 0 if self.k is None else max(self.sizes.values)
+
+    def _kernel(self) -> Fused | None:
+        """The same layers as a fused CPU kernel, if there is one."""
+        return None
+
+    def _schedules(self) -> dict[str, Schedule]:
+        return {name: part for name, part in self.named_children() if isinstance(part, Schedule)}
+
+    def _search_ranges(self) -> dict[str, tuple[float, float]]:
+        """The constructor's keywords that `fit` may choose, but for `working_k`."""
+        schedules = self._schedules().items()
+        return {name: s.search for name, s in schedules if s.search and name in self.arguments}
+
+    def _as_problem(self, A: Any, rows: Rows, normalize: bool) -> Problem:
+        if isinstance(A, LeastSquares):
+            is_ready = (A.rows, A.normalize) == (rows, normalize)
+            return A if is_ready else LeastSquares(A.operator, rows, normalize)
+        if not isinstance(A, Problem):
+            return LeastSquares(A, rows, normalize)
+        if self._needs_matrix:
+            raise ValueError(
+                f"{type(self).__name__} needs a matrix or an operator. "
+                f"For {type(A).__name__}, use SP, CoSaMP, HTP or GIHT."
+            )
+        if rows != "keep" or normalize:
+            raise ValueError(f"precondition and normalize need a matrix, not a {type(A).__name__}.")
+        return A

@@ -1,0 +1,110 @@
+"""Saving a network, and loading it onto any matrix."""
+
+import os
+from typing import Any
+
+import torch
+
+from unfold.io._checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from unfold.networks._network import Network
+from unfold.networks._registry import NETWORKS
+from unfold.networks._sizes import rescaled
+
+_SIZES = "sizes._extra_state"
+# Stands for an argument that is code, such as a regularizer, which no file may hold.
+_CODE = "<given again on loading>"
+
+
+def save(net: Network, path: str | os.PathLike[str]) -> None:
+    if "_name" not in vars(type(net)):
+        raise ValueError(
+            f"{type(net).__name__} has no name to be saved under. "
+            'Put @unfold.register("a_name") above its class.'
+        )
+    arguments = {name: v if _is_data(v) else _CODE for name, v in net.arguments.items()}
+    shape = list(net.problem._most_entries())
+    write_checkpoint(path, Checkpoint(net._name, arguments, own_weights(net), net.history, shape))
+
+
+def load(source: str | os.PathLike[str], A: Any, k: int | None = None, **changes: Any) -> Network:
+    """A saved network, on any matrix. Loading runs no code from the file.
+
+    Args:
+        source: A weights file, or the name of shipped weights.
+        A: The matrix, operator or problem. Its size may differ from that in training, unless the
+            weights have a number for each coordinate.
+        k: Replaces the stored k. The working sizes scale with it.
+        changes: Other constructor keywords to replace, and any that were code.
+    """
+    return restore(read_checkpoint(source), A, k, changes, str(source))
+
+
+def restore(
+    saved: Checkpoint, A: Any, k: int | None, changes: dict[str, Any], source: str
+) -> Network:
+    if saved.kind not in NETWORKS:
+        raise ValueError(
+            f"{source} holds weights of {saved.kind!r}, which is none of the networks "
+            f"({', '.join(NETWORKS)}). If it is your own method, import its class first."
+        )
+    cls, arguments = NETWORKS[saved.kind], {**saved.arguments, **changes}
+    if k is not None and not cls._needs_k:
+        raise ValueError(f"{cls.__name__} takes no k. Leave it out, or use unfold.solve with k.")
+    if missing := [name for name, v in arguments.items() if isinstance(v, str) and v == _CODE]:
+        raise ValueError(
+            f"{source} was saved with your own {missing[0]}, which a file cannot hold. "
+            f"Pass it again: unfold.load(path, A, {missing[0]}=...)."
+        )
+    stored_sizes = cls._needs_k and "working_k" not in changes
+    if stored_sizes:
+        arguments.pop("working_k", None)
+    try:
+        net = cls(A, **(arguments if k is None else {**arguments, "k": k}))
+    except TypeError as error:
+        raise ValueError(f"{source} cannot be loaded with these arguments: {error}") from error
+    tensors = dict(saved.tensors)
+    if _SIZES in tensors and net.k is not None:
+        tensors[_SIZES] = _sizes(net, saved) if stored_sizes else net.sizes.get_extra_state()
+        if stored_sizes and saved.arguments.get("working_k") is not None:
+            net.arguments["working_k"] = tensors[_SIZES].tolist()
+    _check_fit(net, tensors, saved, source)
+    net.load_state_dict(tensors, strict=False)
+    net.history = saved.history
+    return net
+
+
+def own_weights(net: Network) -> dict[str, Any]:
+    """The `state_dict` without a learned matrix."""
+    return {name: v for name, v in net.state_dict().items() if not name.startswith("problem.")}
+
+
+def _sizes(net: Network, saved: Checkpoint) -> torch.Tensor:
+    most = min(net.problem._most_entries())
+    old, new = (saved.arguments["k"], min(saved.shape or [most])), (net.sizes.values[-1], most)
+    sizes = [rescaled(size, old, new) for size in saved.tensors[_SIZES].tolist()]
+    return torch.tensor(sizes, dtype=torch.int64)
+
+
+def _check_fit(net: Network, tensors: dict[str, Any], saved: Checkpoint, source: str) -> None:
+    wanted, n = own_weights(net), net.problem.shape[1]
+    if set(wanted) != set(tensors):
+        odd = ", ".join(sorted(set(wanted) ^ set(tensors)))
+        raise ValueError(f"{source} does not fit this {type(net).__name__}: they differ in {odd}.")
+    for name, tensor in tensors.items():
+        if tensor.shape == wanted[name].shape:
+            continue
+        if saved.shape and saved.shape[1] != n:
+            raise ValueError(
+                f"{source} has a weight for each of {saved.shape[1]} coordinates, but A has {n} "
+                f"columns. Use a matrix with {saved.shape[1]} columns, or train again."
+            )
+        raise ValueError(
+            f"{source} has {name} of shape {tuple(tensor.shape)}, "
+            f"but this {type(net).__name__} needs {tuple(wanted[name].shape)}."
+        )
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, list | tuple | range):
+        return all(map(_is_data, value))
+    return value is None or isinstance(value, int | float | str) or hasattr(value, "tolist")

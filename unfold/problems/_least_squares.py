@@ -1,0 +1,193 @@
+"""y = Ax + noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from unfold._tensors import full_precision, nonzero, safe_norm, with_precision
+from unfold.layers import Support
+from unfold.operators import Dense, Operator, as_operator
+from unfold.problems._compact import Packing
+from unfold.problems._conditioning import Conditioned, Rows, condition
+from unfold.problems._normal_equations import (
+    Cholesky,
+    IterativeInverse,
+    Map,
+    conjugate_gradients,
+)
+from unfold.problems._problem import Problem, Root, System
+
+_Value = TypeVar("_Value")
+
+
+class LinearSystem(System):
+    """z = Bx: the measurements and matrix after conditioning, with x in units of `amplitude`."""
+
+    def __init__(self, B: Conditioned, y: Tensor, entries: int | None) -> None:
+        """With `entries`, z is scaled so that that many nonzeros would each be of size one."""
+        self.B, self.y, self.z = B, y, B.mix(y)
+        self.amplitude = None
+        if entries is not None:
+            self.amplitude = nonzero(safe_norm(self.z, (1, 2))) / math.sqrt(entries)
+            self.z = self.z / self.amplitude
+        super().__init__(y.new_zeros((y.shape[0], y.shape[1], B.operator.shape[1])))
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.z - self.B.forward(x)
+
+    def direction(self, x: Tensor) -> Tensor:
+        return self.B.adjoint(self.residual(x))
+
+    def line_search(self, g: Tensor) -> Tensor:
+        """‖g‖²/‖Bg‖², the step along the direction's part g that leaves the least residual."""
+        image = safe_norm(self.B.forward(g), (1, 2))
+        return torch.where(image > 0, safe_norm(g, (1, 2)) / nonzero(image), 0).square()
+
+    def gram(self, packing: Packing) -> Map:
+        """B_SᴴB_S, on packed vectors."""
+        if self.B.atoms is None:
+            return lambda v: packing.pack(self.B.adjoint(self.B.forward(packing.unpack(v))))
+        matrix = self._gram_matrix(self.B.atoms, packing)
+        return lambda v: v.to(matrix.dtype) @ matrix.mT
+
+    def _gram_matrix(self, atoms: Tensor, packing: Packing) -> Tensor:
+        # Padding points at one more atom, which is zero.
+        atoms = nn.functional.pad(atoms.detach().to(self.z.dtype), (0, 0, 0, 1))
+        places = torch.where(packing.used, packing.indices, packing.n)[:, 0]
+        chosen = nn.functional.embedding(places, atoms)
+        return chosen.conj() @ chosen.mT
+
+    def _root(self, support: Support, start: Tensor) -> Root:
+        packing = Packing(support)
+        b = packing.pack(self.B.adjoint(self.z))
+        if self.B.atoms is None:
+            gram = self.gram(packing)
+            values, failed = conjugate_gradients(gram, b, packing.pack(start))
+            return Root(
+                packing.unpack(values),
+                lambda r: packing.unpack(IterativeInverse.apply(packing.pack(r), gram)),
+                failed,
+            )
+        solve = Cholesky(self._gram_matrix(self.B.atoms, packing))
+
+        def inverse(r: Tensor) -> Tensor:
+            return packing.unpack(solve(packing.pack(r)))
+
+        x = packing.unpack(solve(b))
+        x = x + inverse(self.direction(x))
+        solve.drop_dependent_columns()
+        return Root(x, inverse, solve.failed)
+
+    def _restore(self, x: Tensor) -> Tensor:
+        return self.B.scale(x if self.amplitude is None else x * self.amplitude)
+
+    def _residual_norm(self, x: Tensor) -> Tensor:
+        return safe_norm(self.y - self.B.operator(self._restore(x)), (1, 2))[:, 0, 0]
+
+
+def linear(system: System) -> LinearSystem:
+    """For the methods that refuse other problems when they are made."""
+    assert isinstance(system, LinearSystem)
+    return system
+
+
+class LeastSquares(Problem):
+    """T(x) = Aᴴ(Ax − y). It keeps what it derives from A for as long as A stays the same."""
+
+    def __init__(self, A: Any, rows: Rows = "keep", normalize: bool = False) -> None:
+        super().__init__()
+        self.operator: Operator = as_operator(A)
+        self.shape, self.rows, self.normalize = self.operator.shape, rows, normalize
+        self._hides_parameters = _hides_parameters(self.operator)
+        self._derived: dict[str, Any] = {}
+        self._makers: dict[str, Callable[[LeastSquares], Any]] = {}
+        self._stamp: list[tuple[int, int]] = []
+        self.conditioned()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.operator.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.operator.device
+
+    def conditioned(self) -> Conditioned:
+        return self.derived(_condition)
+
+    def is_stored(self) -> bool:
+        return isinstance(self.operator, Dense) or self.conditioned().atoms is not None
+
+    def is_learned(self) -> bool:
+        # Even a frozen parameter counts: a change through `.data` leaves no trace in its version.
+        has_parameters = len(list(self.operator.parameters())) > 0
+        buffers = self.operator.buffers()
+        return self._hides_parameters or has_parameters or any(b.requires_grad for b in buffers)
+
+    def derived(self, make: "Callable[[LeastSquares], _Value]", lazy: bool = False) -> _Value:
+        """`make(self)`, made again only when A has changed, or every time if A is being learned.
+
+        Unless it is `lazy`, it is also remade on a move to another device, since a compiled
+        forward pass can only look it up.
+        """
+        name = make.__name__
+        if self.is_learned():
+            return make(self)
+        if torch.compiler.is_compiling():
+            return self._derived[name] if name in self._derived else make(self)
+        tensors = self.operator.buffers()
+        stamp = [
+            (id(tensor), 0 if tensor.is_inference() else tensor._version) for tensor in tensors
+        ]
+        if stamp != self._stamp:
+            self._derived, self._stamp = {}, stamp
+        if name not in self._derived:
+            with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
+                self._derived[name] = make(self)
+            if not lazy:
+                self._makers[name] = make
+        return self._derived[name]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.dtype, self.device
+        super()._apply(fn, recurse)
+        if (self.dtype, self.device) != before:
+            self._derived = {}
+            for make in list(self._makers.values()):
+                self.derived(make)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        eager = {name: value for name, value in self._derived.items() if name in self._makers}
+        return {**super().__getstate__(), "_derived": eager}
+
+    def _most_entries(self) -> tuple[int, int]:
+        return self.shape
+
+    def _pose(self, y: Tensor, k: int | None) -> LinearSystem:
+        y = y.to(with_precision(y.dtype, y.is_complex() or self.dtype.is_complex))
+        entries = (k or 1) * y.shape[1] if self.normalize else None
+        return LinearSystem(self.conditioned(), y, entries)
+
+    def _measure(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return self.operator(x)
+
+    def _working_entries(self, size: int) -> int:
+        if not self.is_stored():
+            return 12 * sum(self.shape)
+        return super()._working_entries(size) + size * self.shape[0]
+
+
+def _condition(problem: LeastSquares) -> Conditioned:
+    return condition(problem.operator, problem.rows, problem.normalize)
+
+
+def _hides_parameters(A: Operator) -> bool:
+    """Whether the user's functions close over tensors that need a gradient."""
+    if isinstance(A, Dense):
+        return False
+    with torch.enable_grad():
+        return A(torch.zeros(1, A.shape[1], dtype=A.dtype, device=A.device)).requires_grad
