@@ -34,7 +34,12 @@ def accuracy(estimate: Any, truth: Any, signal_axes: int = 1) -> Accuracy:
         truth: Of the same shape.
         signal_axes: How many of the last axes make one signal: 2 for (..., channels, n).
     """
-    errors, energies = _squared_norms(estimate, truth, signal_axes)
+    return summarise(*_squared_norms(estimate, truth, signal_axes))
+
+
+def summarise(errors: np.ndarray, energies: np.ndarray) -> Accuracy:
+    """The figures from each signal's ‖x̂ − x‖² and ‖x‖²."""
+    errors = np.where(np.isnan(errors), np.inf, errors)
     each = _ratio(errors, energies)
     return Accuracy(
         nmse_db=float(decibels(_ratio(errors.sum(), energies.sum()))),

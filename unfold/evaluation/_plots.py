@@ -82,12 +82,12 @@ def _draw_errors(axes: Axes, comparison: "Comparison", figure: str, title: str) 
             ".-" if name == "learned" else ".--",
             color=_COLOURS[name],
             linewidth=2.2 if name == "learned" else 1.3,
-            label=f"{ROW_LABELS[name]}: {errors[-1]:.1f} dB",
+            label=f"{row.label}: {errors[-1]:.1f} dB",
         )
     axes.set(title=title, xlabel="Layer")
     axes.set_ylim(top=min(axes.get_ylim()[1], max(10, axes.get_ylim()[0] + 20)))  # If one diverges.
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(frameon=False)
+    axes.legend(edgecolor="none", framealpha=0.9)
     _tidy(axes)
 
 

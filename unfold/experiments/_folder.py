@@ -14,6 +14,7 @@ from unfold.io._atomic import atomic_path
 
 CONFIG = "config.yaml"
 WEIGHTS = "weights.safetensors"
+PLOT = "layers.png"
 METRICS = "metrics.json"
 """Written last, so it marks a finished run."""
 STATE = "state"
@@ -94,7 +95,7 @@ def _obstacle(folder: Path, config: Mapping[str, Any]) -> str | None:
         return "a finished run"
     if is_run(folder):
         return None if _stored_config(folder) == config else "a run with another config"
-    return next((name for name in (WEIGHTS, STATE) if (folder / name).exists()), None)
+    return next((name for name in (WEIGHTS, PLOT, STATE) if (folder / name).exists()), None)
 
 
 def _stored_config(folder: Path) -> Any:

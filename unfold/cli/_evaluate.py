@@ -1,0 +1,54 @@
+"""`unfold evaluate`: trained weights beside the fixed algorithm, on the user's signals."""
+
+import argparse
+
+from unfold.cli import _files
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("weights", metavar="WEIGHTS", help="a weights file, or a shipped name")
+    parser.add_argument("--matrix", required=True, metavar="FILE", help=f"A: {_files.FILE_HELP}")
+    parser.add_argument("--signals", required=True, metavar="FILE", help="the true signals x")
+    measured = parser.add_mutually_exclusive_group()
+    measured.add_argument("--measurements", metavar="FILE", help="their y (Ax if left out)")
+    measured.add_argument("--snr-db", type=float, metavar="DB", help="add white noise to Ax")
+    parser.add_argument("--seed", type=int, default=0, help="for that noise (0)")
+    parser.add_argument("-k", type=int, help="replaces the k that the weights were trained with")
+    parser.add_argument(
+        "-o",
+        "--output-dir",
+        metavar="DIR",
+        help="for metrics.json and layers.png (the first free of runs/evaluate, runs/evaluate-2)",
+    )
+    _files.add_device_argument(parser)
+    _files.add_overwrite_argument(parser)
+    _files.add_file_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    reader = _files.reader(arguments)
+    A = reader.matrix(arguments.matrix)
+
+    import unfold
+    from unfold.evaluation._comparison import compare
+    from unfold.evaluation._plots import plot_layers
+    from unfold.experiments._examples import measure, read_examples
+    from unfold.experiments._folder import METRICS, PLOT, claim
+    from unfold.io._json import write_json
+
+    device = _files.checked_device(arguments.device)
+    net = unfold.load(arguments.weights, A, k=arguments.k).to(device)
+    x, y = read_examples(reader, A, arguments.signals, arguments.measurements, net.joint)
+    y = measure(A, x, arguments.snr_db, arguments.seed) if y is None else y
+    constants = net.history.get("constants")
+    if constants and "working_k" in constants:  # Loading has fitted the sizes to this k and A.
+        constants = constants | {"working_k": max(net.working_k or [net.k or 1])}
+
+    names = ("weights", "matrix", "signals", "measurements", "snr_db", "seed", "k")
+    config = {name: getattr(arguments, name) for name in names}
+    with claim(arguments.output_dir, "evaluate", config, arguments.overwrite) as folder:
+        comparison = compare(net, x, y, constants)
+        print(comparison.table())
+        plot_layers(folder / PLOT, comparison)
+        write_json(folder / METRICS, comparison.metrics())
+    print(f"Wrote {folder}")
