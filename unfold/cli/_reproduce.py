@@ -1,9 +1,9 @@
 """`unfold reproduce`: a paper's figures and tables, or a phase-transition diagram."""
 
 import argparse
-import ast
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -84,9 +84,11 @@ def _chosen(experiments: Sequence["Experiment"], only: list[str] | None) -> list
 
 def _keyword(text: str) -> tuple[str, Any]:
     key, _, value = text.partition("=")
-    try:
-        return key, ast.literal_eval(value.capitalize())
-    except (ValueError, SyntaxError):
-        raise ValueError(
-            f"--set takes KEY=VALUE with a number, true or false, such as step=2, not {text!r}."
-        ) from None
+    if value.lower() in ("true", "false"):
+        return key, value.lower() == "true"
+    for number in (int, float):
+        with suppress(ValueError):
+            return key, number(value)
+    raise ValueError(
+        f"--set takes KEY=VALUE with a number, true or false, such as step=2, not {text!r}."
+    )

@@ -42,7 +42,7 @@ def _measure_success(settings: Settings) -> list[Row]:
     words, tuned = tune(_overestimating, grid, Size(150, 400, 58), settings.count(10, 50), settings)
     methods = {name: attempt(solver) for name, solver in _VARIANTS.items()} | {
         "ℓ1": l1_recovers,
-        "CoSaMP": attempt(partial(reference.cosamp, max_iterations=settings.choose(30, 100))),
+        "CoSaMP": attempt(reference.cosamp),
         f"MFR + LS, tuned: {words}": attempt(tuned),
     }
     shares = settings.choose([0.15, 0.25, 0.32, 0.39, 0.46, 0.53], [i / 40 for i in range(1, 25)])
