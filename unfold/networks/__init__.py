@@ -1,5 +1,6 @@
 """The networks. Import them from `unfold`."""
 
+from unfold.networks._adaptive import AdaptiveIHT
 from unfold.networks._cosmiht import CosMIHT
 from unfold.networks._greedy import GIHT, SP, CoSaMP
 from unfold.networks._htp import HTP, SHTP, FastHTP
@@ -19,6 +20,7 @@ __all__ = [
     "RHTP",
     "SHTP",
     "SP",
+    "AdaptiveIHT",
     "CoSaMP",
     "CosMIHT",
     "FastHTP",

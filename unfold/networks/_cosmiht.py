@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from unfold._checks import check_count
-from unfold._tensors import is_readable, nonzero, real_type, safe_norm, squared
+from unfold._tensors import is_readable, nonzero, real_type, safe_norm
 from unfold.layers import State, Support
 from unfold.networks._iht import Descent
 from unfold.networks._network import Options
 from unfold.networks._registry import register
 from unfold.problems._compact import Packing
-from unfold.problems._least_squares import LeastSquares, linear
+from unfold.problems._least_squares import LeastSquares, column_energies, linear
 from unfold.problems._normal_equations import Map
 from unfold.problems._problem import System
 
@@ -58,7 +58,7 @@ class CosMIHT(Descent):
         probe = torch.from_numpy(np.random.default_rng(seed).standard_normal(self.problem.shape[1]))
         probe = probe.to(real_type(self.problem.dtype)).to(self.problem.device)
         self.register_buffer("_probe", probe, persistent=False)
-        cast(LeastSquares, self.problem).derived(_column_energies)
+        cast(LeastSquares, self.problem).derived(column_energies)
 
     def start(self, system: System) -> State:
         return _Tuning(system)
@@ -87,7 +87,7 @@ class CosMIHT(Descent):
     def _extreme_singular_values(self, state: State) -> tuple[Tensor, Tensor]:
         """√L and √l. Shifting by ‖A_S‖_F² turns the least eigenvalue into the largest."""
         gram = linear(state.system).gram(Packing(state.support))
-        energies = cast(LeastSquares, self.problem).derived(_column_energies)
+        energies = cast(LeastSquares, self.problem).derived(column_energies)
         shift = (state.support.mask * energies).sum(-1, keepdim=True).to(state.step.dtype)
         # The two power iterations run as two channels.
         first = torch.arange(2, device=shift.device)[:, None] == 0
@@ -103,8 +103,3 @@ class CosMIHT(Descent):
             length = safe_norm(image, -1)
             b = torch.where(length > 0, image / length, b)
         return b
-
-
-def _column_energies(problem: LeastSquares) -> Tensor:
-    B = problem.conditioned()
-    return B.as_operator().column_norms().square() if B.atoms is None else squared(B.atoms).sum(1)

@@ -16,6 +16,7 @@ from unfold.layers._schedule import Domain
 from unfold.networks._arguments import keywords_of
 from unfold.networks._batches import Batch, finite_part, joined
 from unfold.networks._fused import Backend, Fused, chosen_kernel
+from unfold.networks._recipe import Recipe
 from unfold.networks._sizes import Sizes, WorkingK
 from unfold.networks._verdict import verdict
 from unfold.problems._conditioning import Rows
@@ -64,6 +65,7 @@ class Network(KindPreservingModule):
     arguments: dict[str, Any]
     _name: ClassVar[str]
     _rows: Rows = "keep"
+    _recipe = Recipe()
     _needs_matrix: bool = False
     _needs_k: ClassVar[bool] = True
 
@@ -228,6 +230,14 @@ class Network(KindPreservingModule):
         """The constructor's keywords that `fit` may choose, but for `working_k`."""
         schedules = self._schedules().items()
         return {name: s.search for name, s in schedules if s.search and name in self.arguments}
+
+    def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
+        """For the optimizer. A learned matrix moves in proportion to the size of its entries."""
+        own = [p for name, p in self.named_parameters() if not name.startswith("problem.")]
+        return [{"params": own}] + [
+            {"params": [p], "lr": learning_rate * (float(p.detach().abs().mean()) or 1.0)}
+            for p in self.problem.parameters()
+        ]
 
     def _as_problem(self, A: Any, rows: Rows, normalize: bool) -> Problem:
         if isinstance(A, LeastSquares):

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from unfold._tensors import full_precision, nonzero, safe_norm, with_precision
+from unfold._tensors import full_precision, nonzero, safe_norm, squared, with_precision
 from unfold.layers import Support
 from unfold.operators import Dense, Operator, as_operator
 from unfold.problems._compact import Packing
@@ -175,10 +175,19 @@ class LeastSquares(Problem):
     def _measure(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return self.operator(x)
 
+    def _step_unit(self) -> float:
+        return 1 / (float(self.derived(column_energies, lazy=True).detach().mean()) or 1.0)
+
     def _working_entries(self, size: int) -> int:
         if not self.is_stored():
             return 12 * sum(self.shape)
         return super()._working_entries(size) + size * self.shape[0]
+
+
+def column_energies(problem: LeastSquares) -> Tensor:
+    """The squared norm of each of B's columns."""
+    B = problem.conditioned()
+    return B.as_operator().column_norms().square() if B.atoms is None else squared(B.atoms).sum(1)
 
 
 def _condition(problem: LeastSquares) -> Conditioned:

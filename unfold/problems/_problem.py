@@ -103,6 +103,10 @@ class Problem(KindPreservingModule):
             "Train on pairs: unfold.fit(net, (X, Y))."
         )
 
+    def _step_unit(self) -> float:
+        """The step that plays the part of 1 on a matrix with unit columns."""
+        return 1.0
+
     def _working_entries(self, size: int) -> int:
         """About how many numbers one signal needs at once, with `size` entries kept."""
         return 12 * sum(self.shape) + 3 * size * size

@@ -1,0 +1,68 @@
+"""What training minimises, and how validation judges the result."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold._tensors import nonzero, safe_norm, squared
+from unfold.networks import Network
+
+# Relative squared errors below this count as exact: it is single precision's reach.
+_EXACT = 1e-10
+
+
+@dataclass(frozen=True)
+class Score:
+    """Errors of the hard forward pass, in dB.
+
+    Attributes:
+        nmse_db: Pooled over the signals, so the few that fail rule it.
+        mean_db: The mean of each signal's own figure, so the typical ones rule it.
+    """
+
+    nmse_db: float
+    mean_db: float
+
+    @property
+    def value(self) -> float:
+        return (self.nmse_db + self.mean_db) / 2
+
+    def improves_on(self, best: "Score", start: "Score") -> bool:
+        """Better in the two figures together, and in neither worse than the start."""
+        no_worse = self.nmse_db <= start.nmse_db and self.mean_db <= start.mean_db
+        return no_worse and self.value < best.value
+
+
+@torch.no_grad()
+def score(net: Network, x: Tensor, y: Tensor) -> Score:
+    unit = nonzero(x.abs().max())
+    errors = squared(((net(y) - x) / unit).cpu()).flatten(1).double().sum(1)
+    energies = squared((x / unit).cpu()).flatten(1).double().sum(1)
+    each = (errors / nonzero(energies)).nan_to_num(1e30, 1e30).clamp(min=_EXACT, max=1e30)
+    pooled = (each * energies).sum() / energies.sum()
+    return Score(10 * math.log10(pooled), 10 * float(each.log10().mean()))
+
+
+def loss(net: Network, x: Tensor, y: Tensor) -> Tensor:
+    """The log of the last layer's relative error, plus a share of its mean over the layers."""
+    recipe = net._recipe
+    x, y = (x, y) if net.joint else (x[:, None], y[:, None])
+    estimates, supports = net._trace(net.problem._checked(y))
+    unit = nonzero(safe_norm(x, (1, 2)))
+    if recipe.missed_energy and all(support.soft is not None for support in supports[1:]):
+        energy = squared(x / unit).sum(1, keepdim=True)
+        parts = [(1 - support.soft) * energy for support in supports if support.soft is not None]
+    else:
+        parts = [squared((estimate - x) / unit) for estimate in estimates]
+    errors = torch.stack([part.sum((1, 2)) for part in parts]) + recipe.floor
+    logs = _log_power_mean(errors, recipe.power)
+    return logs[-1] + recipe.inner_weight * logs.mean()
+
+
+def _log_power_mean(errors: Tensor, power: float) -> Tensor:
+    """Over the signals. At power 0 all count alike; towards 1 the worst count most."""
+    if power == 0:
+        return errors.log().mean(-1)
+    return ((power * errors.log()).logsumexp(-1) - math.log(errors.shape[-1])) / power
