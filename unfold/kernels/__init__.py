@@ -1,6 +1,9 @@
 """Fused CPU kernels. Internal: NumPy arrays in and out, and no promise of stability."""
 
+from unfold.kernels._greedy import greedy, refit
+from unfold.kernels._pursuit import Pursuit
+
 from unfold.kernels._layers import Table, run_layers
 from unfold.kernels._matrix import Matrix
 
-__all__ = ["Matrix", "Table", "run_layers"]
+__all__ = ["Matrix", "Pursuit", "Table", "greedy", "refit", "run_layers"]

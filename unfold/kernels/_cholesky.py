@@ -9,7 +9,8 @@ reciprocal of zero, which gives it a coefficient of zero and keeps everything fi
 import math
 from typing import Any
 
-from unfold.kernels._compile import compiled, inlined
+from unfold.kernels._inner import compiled, inlined
+
 from unfold.kernels._pointers import Pointer, Rows, like
 from unfold.kernels._products import BLOCK, clear, energy, four_dots
 from unfold.kernels._simd import (
@@ -102,11 +103,14 @@ def pad(v: Pointer, size: int) -> None:
 
 
 @compiled
-def solve_lower(lower: Rows, inverse: Pointer, size: int, v: Pointer) -> None:
-    """v ← L⁻¹v. Four unknowns at a time, since each trip through memory is a long wait."""
+def solve_lower(lower: Rows, inverse: Pointer, start: int, size: int, v: Pointer) -> None:
+    """v ← L⁻¹v, for a v that is zero before `start`.
+
+    It takes four unknowns at a time, since each trip through memory is a long wait.
+    """
     pad(v, size)
     width = line_length(v)
-    for j in range(0, size, BLOCK):
+    for j in range(start & -BLOCK, size, BLOCK):
         a, b, c, d = lower[j], lower[j + 1], lower[j + 2], lower[j + 3]
         va = v[j] * inverse[j]
         vb = (v[j + 1] - va * a[j + 1]) * inverse[j + 1]
@@ -151,7 +155,7 @@ def make_room(lower: Rows, inverse: Pointer, size: int) -> None:
 def append_row(lower: Rows, inverse: Pointer, size: int, column: Pointer) -> bool:
     """Border G with `column`, of size + 1 entries, unless it is dependent. It costs size²."""
     diagonal = column[size].real
-    solve_lower(lower, inverse, size, column)
+    solve_lower(lower, inverse, 0, size, column)
     over = inverse_root(inverse, diagonal - energy(column, size), diagonal)
     if over == 0:
         return False

@@ -25,16 +25,6 @@ def _target_features() -> frozenset[str]:
 FEATURES = _target_features()  # The instruction sets that Numba compiles for.
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other compiled functions call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """The same, for a function so small that a call would cost more than its body."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-
-
 class EntryPoint:
     """A kernel that Python calls, as `kernel[dtype](...)`. It releases the GIL.
 

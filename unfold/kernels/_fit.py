@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from unfold.kernels._inner import compiled
 
 from unfold.kernels._cholesky import append_row, factorise, pad, solve_lower, solve_upper
-from unfold.kernels._compile import compiled
 from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import LINE, Pointer, Rows, aligned, padded, real_type, round_up
-from unfold.kernels._products import BLOCK, dot_rows, energy, four_dots, subtract_rows
+from unfold.kernels._products import BLOCK, clear, dot_rows, energy, four_dots, subtract_rows
 from unfold.kernels._select import SLACK
-from unfold.kernels._simd import conj, line, line_length, store
+from unfold.kernels._simd import conj, epsilon, line, line_length, squared, store
+
+_REFINEMENTS = 6
+_CANCELLATION = 1e4  # Coefficients with more energy than this times y's excuse no more rounding.
 
 
 class Fit(NamedTuple):
@@ -98,9 +101,9 @@ def append_atom(A: Packed, fit: Fit, size: int, atom: int) -> bool:
 
 
 @compiled
-def add_solution(fit: Fit, size: int) -> None:
-    """values += G⁻¹·right."""
-    solve_lower(fit.lower, fit.inverse, size, fit.right)
+def add_solution(fit: Fit, start: int, size: int) -> None:
+    """values += G⁻¹·right, where `right` is zero before `start`."""
+    solve_lower(fit.lower, fit.inverse, start, size, fit.right)
     solve_upper(fit.lower, fit.inverse, size, fit.right, fit.change)
     for j in range(0, size, line_length(fit.values)):
         store(fit.values, j, line(fit.values, j) + line(fit.change, j))
@@ -117,4 +120,38 @@ def update_residual(A: Packed, fit: Fit, size: int, y: Pointer) -> Any:
 def refine(A: Packed, fit: Fit, size: int) -> None:
     """Add the least-squares fit of the residual, to win back what the Gram matrix rounds off."""
     dot_rows(A.columns, fit.atoms, size, fit.residual, A.m, fit.right)
-    add_solution(fit, size)
+    add_solution(fit, 0, size)
+
+
+@compiled
+def rounding_floor(A: Packed, fit: Fit, size: int, y: Pointer) -> float:
+    """The energy that rounding alone leaves in y − Ax, a sum of `size` terms that may cancel."""
+    signal, terms = np.float64(energy(y, A.m)), 0.0
+    if A.normalized:
+        pad(fit.values, size)
+        terms = min(np.float64(energy(fit.values, size)), _CANCELLATION * signal)
+    return squared(epsilon(y)) * (64 + 2 * size) * max(signal, terms)
+
+
+@compiled
+def polish(A: Packed, fit: Fit, size: int, y: Pointer) -> Any:
+    """Refine while that pays, and return the residual's energy. An exact fit needs no refining."""
+    misfit, floor = update_residual(A, fit, size, y), rounding_floor(A, fit, size, y)
+    for _ in range(_REFINEMENTS):
+        if misfit <= floor:
+            break
+        refine(A, fit, size)
+        before, misfit = misfit, update_residual(A, fit, size, y)
+        if not misfit < before / 2:
+            break
+    return misfit
+
+
+@compiled
+def least_squares(A: Packed, fit: Fit, size: int, y: Pointer) -> Any:
+    """Fit y on the first `size` atoms, and return the residual's energy."""
+    factorise_atoms(A, fit, size)
+    dot_rows(A.columns, fit.atoms, size, y, A.m, fit.right)
+    clear(fit.values, size)
+    add_solution(fit, 0, size)
+    return polish(A, fit, size, y)

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from unfold.kernels._inner import compiled
 
-from unfold.kernels._compile import EntryPoint, compiled
+from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import (
     Fit,
     add_solution,
@@ -184,7 +185,8 @@ def _run(state: tuple[Packed, Rows, _Schedule, _Tile, Fit], y: Array, x: Array) 
                 fill_with_nan(out[first + s], A.n)
                 continue
             for j in range(schedule.keep[schedule.depth - 1]):
-                out[first + s][tile.atoms[s][j]] = tile.values[s][j] * tile.unit[s]
+                atom = tile.atoms[s][j]
+                out[first + s][atom] = tile.values[s][j] * (tile.unit[s] / A.norms[atom])
 
 
 @compiled
@@ -237,7 +239,7 @@ def _estimate(A: Packed, schedule: _Schedule, layer: int, tile: _Tile, s: int, f
         factorise_atoms(A, fit, size)
         for j in range(size):
             fit.right[j], fit.values[j] = tile.correlation[s][fit.atoms[j]], 0
-        add_solution(fit, size)
+        add_solution(fit, 0, size)
         if last:
             update_residual(A, fit, size, tile.y[s])
             refine(A, fit, size)

@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from unfold.kernels._inner import compiled
 
-from unfold.kernels._compile import EntryPoint, compiled
+from unfold.kernels._compile import EntryPoint
 from unfold.kernels._pointers import (
     BAND,
     Array,
@@ -32,11 +33,18 @@ _WAYS = 8  # Rows that a cache can hold at once, however far apart they lie.
 
 
 class Packed(NamedTuple):
-    """A, padded with zeros. Row j of `columns` is a_j, and of `gram`, if `has_gram`, Aᴴa_j."""
+    """A, padded with zeros.
+
+    Attributes:
+        columns: Row j is a_j: column j of A, divided by `norms[j]`.
+        gram: Row j is Aᴴa_j, if `has_gram`.
+    """
 
     m: int
     n: int
     columns: Rows
+    norms: Pointer
+    normalized: bool
     gram: Rows
     has_gram: bool
 
@@ -44,8 +52,8 @@ class Packed(NamedTuple):
 class Matrix:
     """Holds A, which must not change afterwards. Constructing one costs nothing.
 
-    With `normalize`, the kernels see unit columns. Threads may share one: at worst two of them make
-    the same form at once.
+    With `normalize`, the kernels work on unit columns and scale x back to suit A. Threads may share
+    a matrix: at worst two of them make the same form at once.
     """
 
     def __init__(self, A: Array, normalize: bool = False) -> None:
@@ -56,19 +64,12 @@ class Matrix:
             )
         self.A, self.dtype, (self.m, self.n) = A, A.dtype, A.shape
         self.normalize = normalize
-        self._norms = np.ones(self.n, real_type(A.dtype))
         self._packed: Packed | None = None
         self._panels: Array | None = None
         self._forgone = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Matrix, (self.A, self.normalize)  # The packed forms suit only this processor.
-
-    @property
-    def norms(self) -> Array:
-        """What each column was divided by: 1 without `normalize`, and for a zero column."""
-        self.packed()
-        return self._norms
 
     def packed(self, saving: float = 0.0) -> Packed:
         """The packed columns, for a call that a Gram matrix would spare `saving` multiply-adds.
@@ -101,23 +102,22 @@ class Matrix:
     def _pack(self) -> Packed:
         m, n, dtype = self.m, self.n, self.dtype
         columns = aligned(dtype, padded(n), padded(m))
-        packed = Packed(m, n, columns, np.empty((0, 0), dtype), False)
+        norms = np.ones(n, real_type(dtype))
+        packed = Packed(m, n, columns, norms, bool(self.normalize), np.empty((0, 0), dtype), False)
         by_column = self.A.flags.f_contiguous
         source = read_only(self.A.T if by_column else self.A, dtype).reshape(-1)
-        steps, normalize = (1, m) if by_column else (n, 1), bool(self.normalize)
+        steps = (1, m) if by_column else (n, 1)
 
         def pack(part: slice) -> None:
-            _pack[dtype](source, steps, part.start, part.stop, normalize, self._norms, packed)
+            _pack[dtype](source, steps, part.start, part.stop, packed)
 
         share(n, MOVE * m, TILE, lambda: pack)
         return packed
 
 
 @EntryPoint
-def _pack(
-    source: Array, steps: Any, start: int, stop: int, normalize: bool, norms: Array, packed: Packed
-) -> None:
-    entries, lengths, A = borrow((source, norms, packed))
+def _pack(source: Array, steps: Any, start: int, stop: int, packed: Packed) -> None:
+    entries, A = borrow((source, packed))
     for first in range(start, stop, TILE):
         last = min(first + TILE, stop)
         for top in range(0, A.m, _WAYS):
@@ -125,8 +125,8 @@ def _pack(
                 column, origin = A.columns[j], offset(entries, j * steps[1])
                 for i in range(top, min(top + _WAYS, A.m)):
                     column[i] = origin[i * steps[0]]
-        for j in range(first, last if normalize else first):
-            lengths[j] = _normalize(A.columns[j], A.m)
+        for j in range(first, last if A.normalized else first):
+            A.norms[j] = _normalize(A.columns[j], A.m)
 
 
 @compiled

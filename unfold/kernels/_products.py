@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from unfold.kernels._compile import compiled, inlined
+from unfold.kernels._inner import compiled, inlined
+
 from unfold.kernels._pointers import Pointer, Rows, like
 from unfold.kernels._simd import (
     absolute_parts,
@@ -30,29 +31,37 @@ BLOCK = 4  # Rows that share each load. Every tile has a multiple of this many.
 TILE = 32  # Signals that share each pass over the matrix.
 
 
-@compiled
-def multiply(rows: Rows, count: int, panels: Rows, depth: int, columns: Any, out: Rows) -> None:
-    """out = rows·B on this range of columns, where B is cut into panels one band wide.
+def multiplier(add: Any) -> Any:
+    """The matrix product whose step is add(sums, vector, number)."""
 
-    A panel is contiguous and stays in cache while all rows pass it. Four bands of the result stay
-    in registers, so each load of the panel feeds four multiply-adds.
-    """
-    width = band_length(out[0])
-    for column in range(columns[0], columns[1], width):
-        panel = panels[column // width]
-        for row in range(0, count, BLOCK):
-            a, b, c, d = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
-            sum_a = sum_b = sum_c = sum_d = zero_band(panel)
-            for i in range(depth):
-                entries = band(panel, i * width)
-                sum_a = add_product(sum_a, entries, a[i])
-                sum_b = add_product(sum_b, entries, b[i])
-                sum_c = add_product(sum_c, entries, c[i])
-                sum_d = add_product(sum_d, entries, d[i])
-            store(out[row], column, sum_a)
-            store(out[row + 1], column, sum_b)
-            store(out[row + 2], column, sum_c)
-            store(out[row + 3], column, sum_d)
+    @compiled
+    def multiply(rows: Rows, count: int, panels: Rows, depth: int, columns: Any, out: Rows) -> None:
+        """out = rows·B on this range of columns, where B is cut into panels one band wide.
+
+        A panel is contiguous and stays in cache while all rows pass it. Four bands of the result stay
+        in registers, so each load of the panel feeds four multiply-adds.
+        """
+        width = band_length(out[0])
+        for column in range(columns[0], columns[1], width):
+            panel = panels[column // width]
+            for row in range(0, count, BLOCK):
+                a, b, c, d = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
+                sum_a = sum_b = sum_c = sum_d = zero_band(panel)
+                for i in range(depth):
+                    entries = band(panel, i * width)
+                    sum_a = add(sum_a, entries, a[i])
+                    sum_b = add(sum_b, entries, b[i])
+                    sum_c = add(sum_c, entries, c[i])
+                    sum_d = add(sum_d, entries, d[i])
+                store(out[row], column, sum_a)
+                store(out[row + 1], column, sum_b)
+                store(out[row + 2], column, sum_c)
+                store(out[row + 3], column, sum_d)
+
+    return multiply
+
+
+multiply = multiplier(add_product)
 
 
 @compiled
@@ -101,6 +110,15 @@ def energy(v: Pointer, n: int) -> Any:
 
 
 @compiled
+def peak(v: Pointer, n: int) -> Any:
+    """The largest real or imaginary part in size, passing over NaN."""
+    peaks = absolute_parts(zero_line(v))
+    for i in range(0, n, line_length(v)):
+        peaks = larger(absolute_parts(line(v, i)), peaks)
+    return largest(peaks)
+
+
+@compiled
 def scale(v: Pointer, factor: Any, n: int, out: Pointer) -> None:
     for i in range(0, n, line_length(v)):
         store(out, i, line(v, i) * factor)
@@ -125,15 +143,10 @@ def copy_in_units(source: Pointer, n: int, out: Pointer) -> Any:
     The division is exact, and afterwards no square overflows or vanishes, whatever the units.
     """
     whole = n & -line_length(out)
-    if whole < n:
-        store(out, whole, zero_line(out))
-    for i in range(whole, n):
-        out[i] = source[i]
+    for i in range(whole, n + line_length(out) - 1 & -line_length(out)):
+        out[i] = source[i] if i < n else like(out, 0)
     for i in range(0, whole, line_length(out)):
         store(out, i, line(source, i))
-    peaks = absolute_parts(zero_line(out))
-    for i in range(0, n, line_length(out)):
-        peaks = larger(absolute_parts(line(out, i)), peaks)
-    unit = power_of_two_below(largest(peaks) + tiny(out))
+    unit = power_of_two_below(peak(out, n) + tiny(out))
     scale(out, like(out, 1).real / unit, n, out)
     return unit

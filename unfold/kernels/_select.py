@@ -3,18 +3,23 @@
 import math
 from typing import Any
 
-from unfold.kernels._compile import compiled
+from unfold.kernels._inner import compiled
+
 from unfold.kernels._pointers import Pointer, like
 from unfold.kernels._simd import (
     at_least,
     bits_to_float,
     count_bits,
     float_to_bits,
+    larger,
+    largest,
     line,
     line_length,
+    lowest_bit,
     store_places,
     stripe,
     stripe_length,
+    zero_line,
 )
 
 SLACK = 8  # Lists of indices are written, and read, up to this far past their end.
@@ -78,3 +83,17 @@ def _list_with_ties(keys: Pointer, n: int, cut: Any, ties: int, out: Pointer) ->
             ties -= keys[i] == cut
             out[count] = i
             count += 1
+
+
+@compiled
+def place_of_largest(keys: Pointer, n: int) -> int:
+    """The first place of the largest key, or −1 if none is positive."""
+    peaks = zero_line(keys)
+    for i in range(0, n, line_length(keys)):
+        peaks = larger(line(keys, i), peaks)
+    peak = largest(peaks)
+    for i in range(0, n if peak > 0 else 0, line_length(keys)):
+        bits = at_least(line(keys, i), peak)
+        if bits:
+            return i + lowest_bit(bits)
+    return -1

@@ -262,6 +262,34 @@ def larger(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def smaller(typing: Any, a: Any, b: Any) -> Any:
+    """The smaller in each lane of two real vectors; b where either is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return a(a, b), emit
+
+
+@intrinsic
+def where_below(typing: Any, a: Any, b: Any, vector: Any) -> Any:
+    """`vector` in the lanes where a < b, and zero in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        below, kept = builder.fcmp_ordered("<", *arguments[:2]), arguments[2]
+        return builder.select(below, kept, ir.Constant(kept.type, None))
+
+    return vector(a, b, vector), emit
+
+
+@intrinsic
+def swap_neighbours(typing: Any, vector: Any) -> Any:
+    """Lanes 1, 0, 3, 2, … of a real vector."""
+    order = [lane ^ 1 for lane in range(vector.lanes)]
+    return vector(vector), lambda _, builder, __, arguments: shuffle(builder, arguments[0], order)
+
+
+@intrinsic
 def nan_to_infinity(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         [a] = arguments

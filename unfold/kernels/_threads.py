@@ -4,7 +4,7 @@ There is no pool, so nothing is left broken by a fork and concurrent callers sha
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -12,25 +12,26 @@ from unfold.kernels._pointers import round_up
 
 Worker = Callable[[slice], object]
 
-# In multiply-adds. Starting a thread takes about as long as the first, and a piece of the second
-# size is long enough to hide Python's overhead yet short enough to balance load and to hear Ctrl-C.
+# In multiply-adds. Starting a thread takes a fraction of the first, and Python's overhead for one
+# slice a fraction of the second. The third is short enough to hear Ctrl-C.
 _WORTH_A_THREAD = 1e7
-_PIECE = 2e8
+_SHORTEST = 4e6
+_LONGEST = 4e9
 
 
-def share(count: int, cost: float, multiple: int, new_worker: Callable[[], Worker]) -> None:
+def share(
+    count: int, cost: float, multiple: int, new_worker: Callable[[], Worker], most: int = 4096
+) -> None:
     """Cover `count` items, of `cost` multiply-adds each, with slices that start on a `multiple`.
 
-    Each thread calls `new_worker` once, for scratch memory of its own, and then takes slices until
-    none is left.
+    Each thread calls `new_worker` once, for scratch memory of its own, and then takes slices of up
+    to `most` items until none is left.
     """
     if count == 0:
         return
     useful = min(int(count * cost / _WORTH_A_THREAD), -(-count // multiple))
     threads = max(min(torch.get_num_threads(), useful), 1)
-    size = min(_PIECE / max(cost, 1), count if threads == 1 else count / (4 * threads))
-    size = round_up(max(int(size), 1), multiple)
-    starts, lock = iter(range(0, count, size)), threading.Lock()
+    slices, lock = _slices(count, max(cost, 1), multiple, threads, most), threading.Lock()
     failures: list[BaseException] = []
 
     def work() -> None:
@@ -38,10 +39,10 @@ def share(count: int, cost: float, multiple: int, new_worker: Callable[[], Worke
             worker = new_worker()
             while not failures:
                 with lock:
-                    start = next(starts, None)
-                if start is None:
+                    part = next(slices, None)
+                if part is None:
                     return
-                worker(slice(start, min(start + size, count)))
+                worker(part)
         except BaseException as failure:
             failures.append(failure)
 
@@ -53,3 +54,13 @@ def share(count: int, cost: float, multiple: int, new_worker: Callable[[], Worke
         thread.join()
     if failures:
         raise failures[0]
+
+
+def _slices(count: int, cost: float, multiple: int, threads: int, most: int) -> Iterator[slice]:
+    """Long slices first and short ones last, so that the threads end together."""
+    start = 0
+    while start < count:
+        fair = max((count - start) / (2 * threads - 1), _SHORTEST / cost)
+        size = round_up(max(int(min(fair, _LONGEST / cost, most)), 1), multiple)
+        yield slice(start, min(start + size, count))
+        start += size

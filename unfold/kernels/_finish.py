@@ -1,0 +1,104 @@
+"""From a screened support to an answer: one refit, and repairs if it leaves more than rounding."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from unfold.kernels._answers import Answers, erase, record, record_nan
+from unfold.kernels._greedy import Search, extend, new_search
+from unfold.kernels._inner import compiled
+from unfold.kernels._screen import Found
+
+from unfold.kernels._compile import EntryPoint
+from unfold.kernels._fit import Fit, least_squares, new_fit, rounding_floor
+from unfold.kernels._matrix import Packed
+from unfold.kernels._pointers import Array, Pointer, aligned, borrow, like, padded
+from unfold.kernels._products import clear, copy_in_units, energy
+from unfold.kernels._select import count_at_least, list_largest
+from unfold.kernels._simd import line, line_length, nan_to_infinity, squared, store
+
+_FEW_ATOMS = 32  # Up to here OMP is cheap, and can succeed where message passing does not.
+_NEGLIGIBLE = 1 / 16  # A coefficient with this share of the rounding floor's energy is no atom.
+
+
+class Finish(NamedTuple):
+    """One thread's task and scratch memory.
+
+    Attributes:
+        most: The atoms that a repair may hold before it prunes to k.
+        last_resort: Whether to start again with OMP when a repair fails.
+    """
+
+    A: Packed
+    k: int
+    most: int
+    last_resort: bool
+    fit: Fit
+    search: Search
+    y: Pointer
+    kept: Pointer
+
+
+def new_finish(A: Packed, k: int, last_resort: bool) -> Finish:
+    most = max(k, min(k + max(k // 4, 8), 3 * A.m // 4, A.n))
+    y, kept = aligned(A.columns.dtype, padded(A.m)), np.zeros(padded(A.n + 8), np.int32)
+    return Finish(A, k, most, last_resort, new_fit(A, most), new_search(A), y, kept)
+
+
+@EntryPoint
+def finish(state: Finish, signals: Array, screened: Found, answers: Answers) -> None:
+    job, measured, found, out = borrow((state, signals, screened, answers))
+    A, fit, y = job.A, job.fit, job.y
+    for s in range(len(signals)):
+        unit, size = copy_in_units(measured[s], A.m, y), found.sizes[s]
+        out.iterations[s] += found.layers[s]
+        if not energy(y, A.m) < math.inf:
+            record_nan(A.n, out, s)
+            continue
+        for j in range(size):
+            fit.atoms[j] = found.atoms[s][j]
+        size, misfit = _prune(job, size, least_squares(A, fit, size, y))
+        record(A, fit, size, misfit, unit, out, s)
+        out.exact[s] = misfit <= rounding_floor(A, fit, size, y)
+        if not out.exact[s]:
+            _repair(job, size, misfit, unit, out, s)
+
+
+@compiled
+def _repair(job: Finish, size: int, misfit: Any, unit: Any, out: Answers, s: int) -> None:
+    """Append the atoms that stand out in the residual, prune to k, and record any better fit.
+
+    Where only noise is left, none stands out, and the repair has cost one product.
+    """
+    A, fit, y, best = job.A, job.fit, job.y, misfit
+    for afresh in range(1 + job.last_resort):
+        if afresh:
+            size, misfit = 0, least_squares(A, fit, 0, y)
+        grown, misfit = extend(A, fit, job.search, y, size, misfit, (job.k, job.most), 0.0)
+        out.iterations[s] += grown - size
+        size, misfit = _prune(job, grown, misfit)
+        if misfit < best:
+            best, out.exact[s] = misfit, misfit <= rounding_floor(A, fit, size, y)
+            erase(A.n, out, s)
+            record(A, fit, size, misfit, unit, out, s)
+        if out.exact[s] or (job.k > _FEW_ATOMS and grown < job.most):
+            return
+
+
+@compiled
+def _prune(job: Finish, size: int, misfit: Any) -> tuple[int, Any]:
+    """Drop coefficients of rounding size and all but the k largest, and refit if any went."""
+    A, fit, keys = job.A, job.fit, job.search.keys
+    clear(keys, size + 63 & -64)
+    for j in range(size):
+        keys[j] = squared(fit.values[j])
+    for j in range(0, size, line_length(keys)):
+        store(keys, j, nan_to_infinity(line(keys, j)))
+    cut = like(keys, _NEGLIGIBLE * rounding_floor(A, fit, size, job.y))
+    keep = min(count_at_least(keys, size, cut), job.k)
+    if keep >= size:
+        return size, misfit
+    list_largest(keys, size, keep, cut, job.kept)
+    for j in range(keep):
+        fit.atoms[j] = fit.atoms[job.kept[j]]
+    return keep, least_squares(A, fit, keep, job.y)

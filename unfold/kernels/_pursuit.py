@@ -1,0 +1,108 @@
+"""Recovery with k known, as fast as it can be had: screen in integers, then refit once."""
+
+import numpy as np
+from unfold.kernels._answers import Answers, new_answers
+from unfold.kernels._finish import finish, new_finish
+from unfold.kernels._screen import Rule, new_found, new_slots, new_task, screen
+from unfold.kernels._sketch import Sketch, sketch
+from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
+
+from unfold._checks import check_k
+from unfold.kernels._matrix import Matrix
+from unfold.kernels._pointers import Array, read_only
+from unfold.kernels._threads import Worker, share
+
+_SIGNALS_A_ROW = 1  # Whitening costs m²n and saves about mn on each signal.
+_PILOT = 8  # Signals that try the rows as they are, before a batch does.
+_AT_ONCE = 512  # Signals that are screened before they are refitted, so each stage keeps its cache.
+_LAYERS = 8  # Typical, for estimates of cost.
+
+
+class Pursuit:
+    """Finds k-sparse x with y = Ax. Neither y's units nor those of A's columns matter.
+
+    A small batch first tries the rows as they are, and whitens them only if some signal does not
+    come out exact. So what is set up changes the time, and x by no more than rounding.
+
+    Attributes:
+        matrix: A with normalized columns, for `greedy` and `refit`.
+    """
+
+    def __init__(self, A: Array, rule: Rule | None = None) -> None:
+        self.matrix, self._rule = Matrix(A, normalize=True), rule or Rule()
+        self._can_whiten = self.matrix.m < self.matrix.n
+        self._sketches: dict[bool, tuple[Whitener, Sketch]] = {}
+        self._signals = 0
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Pursuit, (self.matrix.A, self._rule)
+
+    def prepare(self) -> None:
+        """Do now all the set-up that many signals repay."""
+        self.matrix.packed(np.inf)
+        self._sketch(self._can_whiten)
+
+    def __call__(self, y: Array, k: int) -> Answers:
+        """(x, support, residual_norm, iterations, exact) for y of shape (batch, m).
+
+        A signal that is not exact has the best least-squares fit on k atoms that was found. One
+        that is not finite has NaN for x.
+        """
+        matrix = self.matrix
+        matrix.check_signals(y)
+        k = check_k(k, (matrix.m, matrix.n))
+        answers = new_answers(matrix, len(y))
+        self._signals += len(y)
+        matrix.packed(len(y) * _refit_cost(matrix.m, k))
+        repaid = True in self._sketches or self._signals >= _SIGNALS_A_ROW * matrix.m
+        if repaid or not self._can_whiten:
+            self._solve(y, k, self._can_whiten, answers)
+            return answers
+        self._solve(y[:_PILOT], k, False, answers)
+        if _settled(answers)[:_PILOT].all():
+            self._solve(y[_PILOT:], k, False, Answers(*(field[_PILOT:] for field in answers)))
+        left = np.flatnonzero(~_settled(answers))
+        again = new_answers(matrix, len(left))
+        self._solve(y[left], k, True, again)
+        for field, values in zip(answers, again, strict=True):
+            field[left] = values
+        return answers
+
+    def _sketch(self, white: bool) -> tuple[Whitener, Sketch]:
+        if white not in self._sketches:
+            A = self.matrix.packed()
+            whitener = whiten(A) if white else identity(A)
+            self._sketches[white] = whitener, sketch(A, whitener)
+        return self._sketches[white]
+
+    def _solve(self, y: Array, k: int, white: bool, answers: Answers) -> None:
+        if len(y) == 0:
+            return
+        A, (whitener, B), most = self.matrix.packed(), self._sketch(white), min(len(y), _AT_ONCE)
+        task = new_task(B, self._rule, k, white, whitener.rank)
+
+        def new_worker() -> Worker:
+            observe, slots, found = (
+                new_observer(whitener, most),
+                new_slots(B, most),
+                new_found(most, k),
+            )
+            job = new_finish(A, k, last_resort=white == self._can_whiten)
+
+            def solve(part: slice) -> None:
+                signals = read_only(y[part], y.dtype)
+                z, _ = observe(signals)
+                screen[z.dtype](task, slots, z, found)
+                finish[y.dtype](job, signals, found, answers.part(part))
+
+            return solve
+
+        share(len(y), _LAYERS * B.m * B.n / 4 + _refit_cost(A.m, k), 1, new_worker, _AT_ONCE)
+
+
+def _refit_cost(m: int, k: int) -> float:
+    return m * k * k / 2
+
+
+def _settled(answers: Answers) -> Array:
+    return answers.exact | np.isnan(answers.residual_norm)

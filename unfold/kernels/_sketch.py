@@ -1,0 +1,133 @@
+"""A matrix in 8 and 16 bits: enough to find a support, at a quarter of the cost.
+
+Aᴴr only ranks atoms, and its error shrinks with r, so 8 bits do. y − Ax must show the smallest
+entries beside the largest, so it takes 16. A sketch is real and single precision whatever A is: a
+complex atom a is the two real columns a and i·a, with real and imaginary parts interleaved.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from unfold.kernels._inner import compiled
+from unfold.kernels._integers import add_byte_products, store_rounded, stripe_as_floats
+from unfold.kernels._whiten import Whitener, new_observer
+
+from unfold.kernels._compile import EntryPoint
+from unfold.kernels._matrix import MOVE, Packed
+from unfold.kernels._pointers import (
+    BAND,
+    Array,
+    Pointer,
+    Rows,
+    aligned,
+    borrow,
+    like,
+    padded,
+    round_up,
+)
+from unfold.kernels._products import TILE, energy, multiplier, peak
+from unfold.kernels._simd import (
+    band_length,
+    line,
+    line_length,
+    store,
+    stripe,
+    stripe_length,
+    subtract_product,
+    total,
+    zero_line,
+)
+from unfold.kernels._threads import Worker, share
+
+SHORT_LEVELS, BYTE_LEVELS, RESIDUAL_LEVELS = 32767, 127, 63
+BYTE_OFFSET = 128  # Processors multiply unsigned bytes by signed ones, so the matrix is shifted.
+
+
+class Sketch(NamedTuple):
+    """B: the columns of P·A, scaled to unit norm.
+
+    Attributes:
+        m, n: Its shape, in real numbers.
+        parts: Real numbers in one entry: 1, or 2 for complex data.
+        columns: Row j is column j in 16 bits.
+        panels: B in 8 bits, four rows to a word, in panels one band wide.
+        peaks: The magnitude that each column's largest integer stands for.
+        lengths: Each column's norm before scaling.
+    """
+
+    m: int
+    n: int
+    parts: int
+    columns: Rows
+    panels: Rows
+    peaks: Pointer
+    lengths: Pointer
+
+
+def sketch(A: Packed, whitener: Whitener) -> Sketch:
+    parts = 1 + np.iscomplexobj(A.columns)
+    m, n, width = parts * A.m, parts * A.n, BAND // 4
+    B = Sketch(
+        m=m,
+        n=n,
+        parts=parts,
+        columns=aligned(np.int16, n, padded(m)),
+        panels=aligned(np.int32, round_up(n, width) // width, round_up(m, 4) // 4 * width),
+        peaks=aligned(np.float32, padded(n)),
+        lengths=aligned(np.float32, padded(n)),
+    )
+
+    def new_worker() -> Worker:
+        observe, small = new_observer(whitener, TILE), aligned(np.int8, padded(m))
+
+        def fill(part: slice) -> None:
+            for first in range(part.start, part.stop, TILE):
+                atoms, units = observe(A.columns[first : min(first + TILE, part.stop)])
+                if parts == 2:
+                    turned = (1j * atoms.view(np.complex64)).view(np.float32)
+                    atoms, units = np.stack([atoms, turned], 1), units.repeat(2)
+                columns = atoms.reshape(len(units), -1), units.astype(np.float32)
+                _fill[atoms.dtype](columns, parts * first, (small, small.view(np.int32)), B)
+
+        return fill
+
+    share(A.n, whitener.cost + MOVE * m, 2 * TILE, new_worker)
+    return B
+
+
+@EntryPoint
+def _fill(source: tuple[Array, Array], first: int, scratch: Any, target: Sketch) -> None:
+    (columns, units), (small, words), B = borrow((source, scratch, target))
+    width = band_length(words)
+    for j in range(len(source[0])):
+        column, at = columns[j], first + j
+        length = np.sqrt(energy(column, B.m))
+        quantise(column, B.m, SHORT_LEVELS, B.columns[at])
+        largest, _ = quantise(column, B.m, BYTE_LEVELS, small)
+        B.peaks[at], B.lengths[at] = largest / length if length else 0, length * units[j]
+        panel = B.panels[at // width]
+        for i in range(B.m + 3 >> 2):
+            panel[i * width + at % width] = words[i] ^ BYTE_OFFSET * 0x01010101
+
+
+@compiled
+def quantise(v: Pointer, n: int, levels: int, out: Pointer) -> tuple[Any, Any]:
+    """Round v to integers within ±`levels`, and return its peak and their sum."""
+    largest, sums = peak(v, n), zero_line(v)
+    factor = like(v, levels) / max(largest, like(v, 1e-30))
+    for i in range(0, n, line_length(v)):
+        sums += store_rounded(out, i, line(v, i) * factor)
+    return largest, total(sums)
+
+
+multiply_bytes = multiplier(add_byte_products)
+
+
+@compiled
+def subtract_columns(B: Sketch, chosen: Pointer, weights: Pointer, count: int, r: Pointer) -> None:
+    """r −= Σ weights[j]·columns[chosen[j]]. It waits on memory, which 16 bits halve."""
+    for i in range(0, B.m, stripe_length(r)):
+        rest = stripe(r, i)
+        for j in range(count):
+            rest = subtract_product(rest, stripe_as_floats(B.columns[chosen[j]], i), weights[j])
+        store(r, i, rest)
