@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
 
 from unfold.kernels._fit import Fit
+from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Matrix, Packed
 from unfold.kernels._pointers import Pointer, Rows, real_type
 from unfold.kernels._products import fill_with_nan

@@ -10,7 +10,6 @@ import math
 from typing import Any
 
 from unfold.kernels._inner import compiled, inlined
-
 from unfold.kernels._pointers import Pointer, Rows, like
 from unfold.kernels._products import BLOCK, clear, energy, four_dots
 from unfold.kernels._simd import (

@@ -4,16 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._answers import Answers, erase, record, record_nan
-from unfold.kernels._greedy import Search, extend, new_search
-from unfold.kernels._inner import compiled
-from unfold.kernels._screen import Found
 
+from unfold.kernels._answers import Answers, erase, record, record_nan
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import Fit, least_squares, new_fit, rounding_floor
+from unfold.kernels._greedy import Search, extend, new_search
+from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, like, padded
 from unfold.kernels._products import clear, copy_in_units, energy
+from unfold.kernels._screen import Found
 from unfold.kernels._select import count_at_least, list_largest
 from unfold.kernels._simd import line, line_length, nan_to_infinity, squared, store
 

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
 
 from unfold.kernels._cholesky import append_row, factorise, pad, solve_lower, solve_upper
+from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import LINE, Pointer, Rows, aligned, padded, real_type, round_up
 from unfold.kernels._products import BLOCK, clear, dot_rows, energy, four_dots, subtract_rows

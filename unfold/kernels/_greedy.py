@@ -4,10 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._answers import Answers, new_answers, record, record_nan
-from unfold.kernels._inner import compiled
 
 from unfold._memory import require_memory
+from unfold.kernels._answers import Answers, new_answers, record, record_nan
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import (
     Fit,
@@ -18,6 +17,7 @@ from unfold.kernels._fit import (
     polish,
     rounding_floor,
 )
+from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Matrix, Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, padded, read_only, real_type
 from unfold.kernels._products import clear, copy_in_units, dot_rows, energy, subtract_rows

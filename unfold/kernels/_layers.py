@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
 
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import (
@@ -14,6 +13,7 @@ from unfold.kernels._fit import (
     refine,
     update_residual,
 )
+from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Matrix, Packed
 from unfold.kernels._pointers import (
     Array,

@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
 
 from unfold.kernels._compile import EntryPoint
+from unfold.kernels._inner import compiled
 from unfold.kernels._pointers import (
     BAND,
     Array,

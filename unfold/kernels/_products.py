@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from unfold.kernels._inner import compiled, inlined
-
 from unfold.kernels._pointers import Pointer, Rows, like
 from unfold.kernels._simd import (
     absolute_parts,
@@ -38,8 +37,8 @@ def multiplier(add: Any) -> Any:
     def multiply(rows: Rows, count: int, panels: Rows, depth: int, columns: Any, out: Rows) -> None:
         """out = rows·B on this range of columns, where B is cut into panels one band wide.
 
-        A panel is contiguous and stays in cache while all rows pass it. Four bands of the result stay
-        in registers, so each load of the panel feeds four multiply-adds.
+        A panel is contiguous and stays in cache while all rows pass it. Four bands of the result
+        stay in registers, so each load of the panel feeds four multiply-adds.
         """
         width = band_length(out[0])
         for column in range(columns[0], columns[1], width):

@@ -1,16 +1,16 @@
 """Recovery with k known, as fast as it can be had: screen in integers, then refit once."""
 
 import numpy as np
-from unfold.kernels._answers import Answers, new_answers
-from unfold.kernels._finish import finish, new_finish
-from unfold.kernels._screen import Rule, new_found, new_slots, new_task, screen
-from unfold.kernels._sketch import Sketch, sketch
-from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
 
 from unfold._checks import check_k
+from unfold.kernels._answers import Answers, new_answers
+from unfold.kernels._finish import finish, new_finish
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pointers import Array, read_only
+from unfold.kernels._screen import Rule, new_found, new_slots, new_task, screen
+from unfold.kernels._sketch import Sketch, sketch
 from unfold.kernels._threads import Worker, share
+from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
 
 _SIGNALS_A_ROW = 1  # Whitening costs m²n and saves about mn on each signal.
 _PILOT = 8  # Signals that try the rows as they are, before a batch does.

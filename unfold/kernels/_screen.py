@@ -14,20 +14,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
-from unfold.kernels._integers import line_as_floats
-from unfold.kernels._sketch import (
-    BYTE_LEVELS,
-    BYTE_OFFSET,
-    RESIDUAL_LEVELS,
-    SHORT_LEVELS,
-    Sketch,
-    multiply_bytes,
-    quantise,
-    subtract_columns,
-)
 
 from unfold.kernels._compile import EntryPoint
+from unfold.kernels._inner import compiled
+from unfold.kernels._integers import line_as_floats
 from unfold.kernels._pointers import Array, Pointer, Rows, aligned, borrow, like, padded, round_up
 from unfold.kernels._products import BLOCK, TILE, clear, energy, scale
 from unfold.kernels._select import SLACK, count_at_least, list_at_least, list_largest
@@ -45,6 +35,16 @@ from unfold.kernels._simd import (
     total,
     where_below,
     zero_line,
+)
+from unfold.kernels._sketch import (
+    BYTE_LEVELS,
+    BYTE_OFFSET,
+    RESIDUAL_LEVELS,
+    SHORT_LEVELS,
+    Sketch,
+    multiply_bytes,
+    quantise,
+    subtract_columns,
 )
 
 _FLOOR = 1e-8  # The share of z's energy that 16 bits cannot explain.

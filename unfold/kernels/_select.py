@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from unfold.kernels._inner import compiled
-
 from unfold.kernels._pointers import Pointer, like
 from unfold.kernels._simd import (
     at_least,

@@ -8,11 +8,10 @@ complex atom a is the two real columns a and i·a, with real and imaginary parts
 from typing import Any, NamedTuple
 
 import numpy as np
-from unfold.kernels._inner import compiled
-from unfold.kernels._integers import add_byte_products, store_rounded, stripe_as_floats
-from unfold.kernels._whiten import Whitener, new_observer
 
 from unfold.kernels._compile import EntryPoint
+from unfold.kernels._inner import compiled
+from unfold.kernels._integers import add_byte_products, store_rounded, stripe_as_floats
 from unfold.kernels._matrix import MOVE, Packed
 from unfold.kernels._pointers import (
     BAND,
@@ -38,6 +37,7 @@ from unfold.kernels._simd import (
     zero_line,
 )
 from unfold.kernels._threads import Worker, share
+from unfold.kernels._whiten import Whitener, new_observer
 
 SHORT_LEVELS, BYTE_LEVELS, RESIDUAL_LEVELS = 32767, 127, 63
 BYTE_OFFSET = 128  # Processors multiply unsigned bytes by signed ones, so the matrix is shifted.
