@@ -1,8 +1,9 @@
+# null takes the method's own setting.
 search: true  # start from the best constants that a search finds
-steps: 300
-batch_size: 32  # for each process
-learning_rate: 0.04
-validation: 1000  # signals that choose the constants and the best weights
+steps: null
+batch_size: null  # for each process
+learning_rate: null
+validation: null  # signals that choose the constants and the best weights
 device: cpu
 processes: 1  # on each node
 nodes: 1

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     A = reader.matrix(arguments.matrix)
 
     import unfold
-    from unfold.evaluation._comparison import compare
+    from unfold.evaluation._comparison import compare, stored_constants
     from unfold.evaluation._plots import plot_layers
     from unfold.experiments._examples import measure, read_examples
     from unfold.experiments._folder import METRICS, PLOT, claim
@@ -40,14 +40,11 @@ def run(arguments: argparse.Namespace) -> None:
     net = unfold.load(arguments.weights, A, k=arguments.k).to(device)
     x, y = read_examples(reader, A, arguments.signals, arguments.measurements, net.joint)
     y = measure(A, x, arguments.snr_db, arguments.seed) if y is None else y
-    constants = net.history.get("constants")
-    if constants and "working_k" in constants:  # Loading has fitted the sizes to this k and A.
-        constants = constants | {"working_k": max(net.working_k or [net.k or 1])}
 
     names = ("weights", "matrix", "signals", "measurements", "snr_db", "seed", "k")
     config = {name: getattr(arguments, name) for name in names}
     with claim(arguments.output_dir, "evaluate", config, arguments.overwrite) as folder:
-        comparison = compare(net, x, y, constants)
+        comparison = compare(net, x, y, stored_constants(arguments.weights, net))
         print(comparison.table())
         plot_layers(folder / PLOT, comparison)
         write_json(folder / METRICS, comparison.metrics())

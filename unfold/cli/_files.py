@@ -65,11 +65,6 @@ def check_outputs(*paths: Path | None, overwrite: bool) -> None:
 
 def checked_device(name: str) -> "torch.device":
     """The torch device of this name, if this machine has it."""
-    import torch
+    from unfold import _devices
 
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"The device {name!r} cannot be used: {reason}. Try cpu.") from error
-    return torch.device(name)
+    return _devices.checked_device(name)

@@ -12,7 +12,9 @@ from torch import Tensor
 from unfold._tensors import as_tensor, squared
 from unfold.evaluation._metrics import Accuracy, accuracy, summarise
 from unfold.evaluation._table import ROW_LABELS, format_table
+from unfold.io._checkpoint import read_checkpoint
 from unfold.networks import Network
+from unfold.networks._sizes import rescaled
 
 # With these at their defaults, a network is its paper's algorithm.
 _TUNABLE = ("step", "momentum", "weight", "epsilon", "working_k", "precondition")
@@ -119,6 +121,16 @@ def compare(net: Network, x: Any, y: Any, constants: Mapping[str, Any] | None) -
         values["entries kept"] = np.array([*net.working_k, net.k])
     name, shape = type(net).__name__, net.problem.shape
     return Comparison(name, shape, net.k, len(x), rows, dict(constants or {}), values)
+
+
+def stored_constants(weights: str, net: Network) -> dict[str, Any] | None:
+    """The best constants of a file's training, carried to the k and A that `net` was loaded on."""
+    saved = read_checkpoint(weights)
+    constants = dict(saved.history.get("constants", {}))
+    if net.k and saved.shape and "working_k" in constants:
+        old, new = (saved.arguments["k"], min(saved.shape)), (net.k, min(net.problem.shape))
+        constants["working_k"] = rescaled(constants["working_k"], old, new)
+    return constants if constants or saved.history.get("search") else None
 
 
 def _measure(label: str, net: Network, x: Tensor, y: Tensor) -> Row:

@@ -1,9 +1,11 @@
 """The types of the keys in configs/, where their defaults and meanings are."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from unfold._checks import check_count
+from unfold.io._read import split_source
 from unfold.io._signals import Reader
 
 
@@ -27,9 +29,10 @@ class Matrix:
 @dataclass(frozen=True)
 class Signals:
     k: int | list[int] | None
-    density: float | None
+    density: float | list[float] | None
     snr_db: float | list[float] | None
-    amplitudes: str
+    amplitudes: str | list[str]
+    nonnegative: bool
     channels: int | None
     test: int
 
@@ -39,11 +42,11 @@ class Signals:
 
 @dataclass(frozen=True)
 class Trainer:
-    steps: int
-    batch_size: int
-    learning_rate: float
+    steps: int | None
+    batch_size: int | None
+    learning_rate: float | None
     search: bool
-    validation: int
+    validation: int | None
     device: str
     processes: int
     nodes: int
@@ -51,10 +54,10 @@ class Trainer:
     progress: bool
 
     def __post_init__(self) -> None:
-        check_count("trainer.steps", self.steps, 0)
-        for name in ("batch_size", "validation", "processes", "nodes"):
-            check_count(f"trainer.{name}", getattr(self, name))
-        if not 0 < self.learning_rate < float("inf"):
+        for name in ("steps", "batch_size", "validation", "processes", "nodes"):
+            if (count := getattr(self, name)) is not None:
+                check_count(f"trainer.{name}", count, 0 if name == "steps" else 1)
+        if self.learning_rate is not None and not 0 < self.learning_rate < float("inf"):
             raise ValueError(
                 f"trainer.learning_rate must be above 0, but it is {self.learning_rate}."
             )
@@ -87,3 +90,14 @@ class Files:
     def names(self) -> dict[str, str]:
         roles = ("matrix", "signals", "measurements")
         return {role: name for role in roles if (name := getattr(self, role))}
+
+    def record(self) -> dict[str, dict[str, str]]:
+        """Their names and digests, so that no run resumes on files that have changed."""
+        return {
+            role: {"name": name, "sha256": _digest(name)} for role, name in self.names().items()
+        }
+
+
+def _digest(source: str) -> str:
+    with split_source(source)[0].open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,7 +1,6 @@
 """The folder of a run: choosing it, holding it, and marking it finished."""
 
 import itertools
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,8 +16,8 @@ WEIGHTS = "weights.safetensors"
 PLOT = "layers.png"
 METRICS = "metrics.json"
 """Written last, so it marks a finished run."""
-STATE = "state"
-"""The folder that an interrupted run resumes from."""
+STATE = "state.safetensors"
+"""What an interrupted run resumes from."""
 
 _RUNS = Path("runs")
 _LOCK = ".lock"
@@ -49,9 +48,8 @@ def claim(
                     raise FileExistsError(
                         f"{folder} holds {obstacle}. Pass another output_dir, or --overwrite."
                     )
-                if is_run(folder):
-                    shutil.rmtree(folder / STATE, ignore_errors=True)
-                (folder / METRICS).unlink(missing_ok=True)
+                for stale in (STATE, METRICS):  # Old weights stay until the new ones are whole.
+                    (folder / stale).unlink(missing_ok=True)
             with atomic_path(folder / CONFIG) as scratch:
                 text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
                 scratch.write_text(text, encoding="utf-8")
@@ -61,10 +59,6 @@ def claim(
                 if {path.name for path in folder.iterdir()} <= _PAPERWORK:
                     (folder / CONFIG).unlink()  # Nothing was done, so a mended config may follow.
             return
-
-
-def is_run(folder: Path) -> bool:
-    return (folder / CONFIG).is_file()
 
 
 def has_finished(folder: Path, config: Mapping[str, Any]) -> bool:
@@ -93,7 +87,7 @@ def _lock(folder: Path, insist: bool) -> Iterator[None]:
 def _obstacle(folder: Path, config: Mapping[str, Any]) -> str | None:
     if (folder / METRICS).exists():
         return "a finished run"
-    if is_run(folder):
+    if (folder / CONFIG).exists():
         return None if _stored_config(folder) == config else "a run with another config"
     return next((name for name in (WEIGHTS, PLOT, STATE) if (folder / name).exists()), None)
 

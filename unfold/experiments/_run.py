@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unfold.experiments._config import Config, Files
-from unfold.experiments._folder import METRICS, claim, has_finished
+from unfold.experiments._folder import METRICS, STATE, claim, has_finished
 from unfold.experiments._typed import build
 from unfold.io._json import write_json
 
@@ -30,12 +30,22 @@ def run_experiment(
         keep_finished: Whether to do nothing if the folder holds this very run, finished.
     """
     config = build(Config, values)
-    resolved, work = _plan_task(config, files) if config.task else _plan_training(config, files)
+    if config.task:
+        resolved, work = _plan_task(config, files)
+    else:
+        from unfold.experiments._training import Training  # A misspelt key need not wait for torch.
+
+        training = Training(config, files)
+        if not training.ranks.is_first:
+            training.fit(folder=None)
+            return
+        resolved, work = training.resolved_config(), training.run
     if keep_finished and config.output_dir and has_finished(Path(config.output_dir), resolved):
         return
     name = name or (config.task or config.network["name"]).rpartition(".")[2]
     with claim(config.output_dir, name, resolved, overwrite) as folder:
         write_json(folder / METRICS, work(folder) or {})
+        (folder / STATE).unlink(missing_ok=True)
     print(f"Wrote {folder}")
 
 
@@ -51,10 +61,3 @@ def _plan_task(config: Config, files: Files) -> tuple[dict[str, Any], Work]:
     resolved = {"seed": config.seed, "task": config.task, "options": config.options}
     options = {"seed": config.seed, **config.options}
     return resolved, lambda folder: task(options | {"output_dir": str(folder)})
-
-
-def _plan_training(config: Config, files: Files) -> tuple[dict[str, Any], Work]:
-    from unfold.experiments._training import Training  # A misspelt key need not wait for torch.
-
-    training = Training(config, files)
-    return training.resolved_config(), training.run

@@ -68,4 +68,6 @@ def _describe(hint: Any) -> str:
     origin, parts = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
         return " or ".join(map(_describe, parts))
-    return f"one of {', '.join(parts)}" if origin is Literal else _WORDS[origin]
+    return (
+        f"one of {', '.join(parts)}" if origin is Literal else _WORDS.get(origin, "a Python object")
+    )

@@ -1,16 +1,21 @@
 """`unfold.fit`: search for constants, take gradient steps, and keep the best."""
 
-import copy
 import math
+import os
+import sys
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
-from unfold._checks import check_count
+from unfold._checks import check_count, require
 from unfold.networks import Network
 from unfold.training._best import Best
+from unfold.training._journal import Journal, Snapshot
 from unfold.training._losses import score
+from unfold.training._ranks import Ranks
 from unfold.training._search import best_constants
 from unfold.training._signals import Span
 from unfold.training._sources import describe, split
@@ -31,6 +36,10 @@ def fit(
     snr_db: Span | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
+    run_dir: str | os.PathLike[str] | None = None,
+    tensorboard: bool = False,
+    processes: int = 1,
+    nodes: int = 1,
 ) -> _Network:
     """Train `net` in place and return it, never worse on the validation signals than it was.
 
@@ -50,6 +59,11 @@ def fit(
         snr_db: Noise to add to the measurements of your own signals.
         device: Where to train. The network returns to its own device afterwards.
         progress: Show a progress bar with the validation error.
+        run_dir: A folder for log.csv and the latest state. After an interruption, the same call
+            resumes from there and ends with the weights of an unbroken run.
+        tensorboard: Also log for TensorBoard, in `run_dir`.
+        processes: How many train together on each node, each on its own signals and its own GPU.
+        nodes: How many machines do. With more than one, start the program with torchrun or srun.
     """
     if not isinstance(net, Network):
         raise TypeError(f"fit trains a network, such as unfold.HTP(A, k), not {net!r:.60}.")
@@ -64,30 +78,63 @@ def fit(
     }
     if not 0 < settings["learning_rate"] < math.inf:
         raise ValueError(f"learning_rate must be above 0, but it is {learning_rate!r}.")
+    if tensorboard and run_dir is None:
+        raise ValueError("tensorboard=True needs a run_dir to write in.")
+    if tensorboard:
+        require("tensorboard", "tensorboard")
+    ranks = Ranks(processes, nodes)
     source, held_out = split(net, signals, validation, snr_db, seed)
+    record = {**settings, "search": search, "ranks": ranks.count, "signals": describe(signals)}
     home = net.problem.device
     net.to(device or home)
     x, y = held_out.draw(net.problem)
-    best = Best(net, score(net, x, y))
+    journal = None
+    if run_dir is not None and ranks.is_first:
+        journal = Journal(Path(run_dir), record | _fingerprint(net, y))
+    snapshot = None
     try:
-        constants = best_constants(net, x, y, progress) if search else {}
-        tuned = net.twin(**constants) if search else None
-        if tuned is not None and best.offer(tuned, score(tuned, x, y), step=0):
-            best.restore(net)
-        if settings["steps"]:
+        snapshot = journal and journal.read()
+        if snapshot is None:
+            snapshot = _first_snapshot(net, x, y, search and ranks.is_first, progress)
+            if journal is not None:
+                journal.write(snapshot)
+        elif progress:
+            print(f"Resuming {run_dir} after step {snapshot.step}.", file=sys.stderr)
+        if snapshot.step < settings["steps"] or ranks.are_launched:
             # Lightning takes seconds to import, which a search alone should not pay.
             from unfold.training._loop import train
+            from unfold.training._module import Training
 
-            best = train(net, source, held_out, best, progress=progress, **settings)
+            module = Training(net, source, held_out, snapshot, journal, settings)
+            snapshot = train(module, ranks, progress, tensorboard)
     finally:
-        best.restore(net)
+        if snapshot is not None:
+            snapshot.best.restore(net)
         net.to(home)
+    best = snapshot.best
     net.history = {
-        **settings,
-        "signals": describe(signals),
-        "constants": copy.deepcopy(constants),
+        **record,
+        "constants": snapshot.constants,
         "start": asdict(best.start),
         "best": {"step": best.step, **asdict(best.score)},
         "validation": best.log,
     }
     return net
+
+
+def _first_snapshot(net: Network, x: Tensor, y: Tensor, search: bool, progress: bool) -> Snapshot:
+    best, constants = Best.starting_from(net, score(net, x, y)), {}
+    if search:
+        constants = best_constants(net, x, y, progress)
+        tuned = net.twin(**constants)
+        best.offer(tuned, score(tuned, x, y), step=0)
+    return Snapshot(best, constants, best.weights)
+
+
+def _fingerprint(net: Network, y: Tensor) -> dict[str, Any]:
+    """Enough to notice another network, matrix or data set, and not another machine's rounding."""
+    plain = {name: v for name, v in net.arguments.items() if isinstance(v, int | float | str)}
+    return {
+        "network": [type(net).__name__, *net.problem.shape, plain],
+        "validation data": [len(y), f"{float(y.abs().double().mean()):.3g}"],
+    }

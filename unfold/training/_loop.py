@@ -1,110 +1,141 @@
-"""The gradient steps, under Lightning."""
+"""Running the gradient steps under Lightning, in one process or many."""
 
 import logging
-import math
+import signal
+import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm.auto import tqdm
 
-from unfold.networks import Network
-from unfold.training._best import Best
-from unfold.training._losses import loss, score
-from unfold.training._signals import generator_for
-from unfold.training._sources import TRAINING, Source, Validation
-
-_VALIDATIONS = 8
+from unfold.training._journal import Journal, Snapshot
+from unfold.training._module import Training
+from unfold.training._ranks import Ranks
 
 
-class _Training(lightning.LightningModule):
-    """Each batch is drawn from (seed, step, rank), so a run repeats and ranks differ."""
-
-    def __init__(
-        self, net: Network, source: Source, held_out: Validation, best: Best, **settings: Any
-    ) -> None:
-        super().__init__()
-        self.net, self.source, self.held_out, self.best = net, source, held_out, best
-        self.settings = settings
-
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        generator = generator_for(
-            self.settings["seed"], TRAINING, self.global_step, self.global_rank
+def train(module: Training, ranks: Ranks, progress: bool, tensorboard: bool) -> Snapshot:
+    """Take the steps that are left, and give the snapshot after the last."""
+    device = module.net.problem.device
+    is_one_gpu = device.type == "cuda" and ranks.processes == 1
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        stack.enter_context(_plain_interruptions())
+        stack.enter_context(torch.enable_grad())
+        if ranks.are_spawned and module.journal is None:  # Their result comes back through a file.
+            module.journal = Journal(Path(stack.enter_context(tempfile.TemporaryDirectory())), {})
+        journal = module.journal
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=[device.index or 0] if is_one_gpu else ranks.processes,
+            num_nodes=ranks.nodes,
+            strategy=_strategy(ranks),
+            # Left to itself, Lightning would take any batch job for a launch of its own ranks.
+            plugins=None if ranks.are_launched else [LightningEnvironment()],
+            max_epochs=1,
+            gradient_clip_val=1.0,
+            callbacks=[_Guest(), _Progress()] if progress else [_Guest()],
+            logger=bool(tensorboard and journal) and _tensorboard(journal),
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
         )
-        x, y = self.source._batch(self.net.problem, self.settings["batch_size"], generator)
-        value = loss(self.net, x, y)
-        # A one-layer HTP, say, has no use for some parameters. Each still needs a gradient.
-        return value + 0 * sum(p.sum().real for p in self.parameters())
+        trainer.fit(module.cpu() if ranks.are_spawned else module)
+        return (ranks.are_spawned and journal and journal.read()) or module.snapshot
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        if not torch.nn.utils.get_total_norm(gradients).isfinite():
-            optimizer.zero_grad()  # Adam skips parameters without a gradient.
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
-        step, steps = self.global_step, self.settings["steps"]
-        if step % math.ceil(steps / _VALIDATIONS) == 0 or step == steps:
-            self.best.offer(self.net, score(self.net, *self.held_out.draw(self.net.problem)), step)
+def _strategy(ranks: Ranks) -> Any:
+    if ranks.count == 1:
+        return "auto"
+    # Lightning's default would run the whole script again in each rank, and so a whole sweep.
+    return DDPStrategy(
+        start_method="spawn" if ranks.are_spawned else "popen", broadcast_buffers=False
+    )
 
-    def configure_optimizers(self) -> Any:
-        rate = self.settings["learning_rate"]
-        optimizer = torch.optim.Adam(self.net._parameter_groups(rate), rate)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.settings["steps"])
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+def _tensorboard(journal: Any) -> TensorBoardLogger:
+    return TensorBoardLogger(journal.folder, "tensorboard", version="", default_hp_metric=False)
 
 
 class _Progress(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self.bar = tqdm(
-            total=trainer.max_steps,
-            initial=trainer.global_step,
+            total=module.steps,
+            initial=module.snapshot.step,
             desc="Training",
             disable=not trainer.is_global_zero,
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        self.bar.set_postfix_str(f"validation NMSE {module.best.score.nmse_db:.1f} dB", False)
+        self._show_error(module)
         self.bar.update()
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.bar.set_postfix_str(f"validation NMSE {module.best.score.nmse_db:.1f} dB")
+        self._show_error(module)
         self.bar.close()
 
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
 
-def train(
-    net: Network, source: Source, held_out: Validation, best: Best, progress: bool, **settings: Any
-) -> Best:
-    """Take `steps` steps from the network's weights, offering them to `best` on the way."""
-    device, module = net.problem.device, _Training(net, source, held_out, best, **settings)
-    with _quiet(), torch.enable_grad():
-        trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
-            max_steps=settings["steps"],
-            gradient_clip_val=1.0,
-            callbacks=[_Progress()] if progress else [],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        trainer.fit(module, range(settings["steps"]))
-    return best
+    def _show_error(self, module: Training) -> None:
+        error = module.snapshot.best.score.nmse_db
+        self.bar.set_postfix_str(f"validation NMSE {error:.1f} dB", refresh=False)
+
+
+class _Guest(lightning.Callback):
+    """Gives SIGTERM back to the process. Lightning's handler exits with 0, and can block a rank."""
+
+    def setup(self, *_: Any, **__: Any) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, *_: Any) -> None:
+        _handle(signal.SIGTERM, self.handler)
+
+
+@contextmanager
+def _plain_interruptions() -> Iterator[None]:
+    """Lightning turns Ctrl-C into an exit, and ignores it from then on. Undo both."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    finally:
+        _handle(signal.SIGINT, handler)
+
+
+def _handle(number: int, handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(number, handler)
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Lightning's notes on hardware and data loaders say nothing about this training."""
-    logger = logging.getLogger("lightning.pytorch")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
+    levels = {
+        logger: logger.level
+        for logger in map(logging.getLogger, ["lightning.pytorch", "lightning.fabric"])
+    }
     try:
+        for logger in levels:
+            logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
             yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
