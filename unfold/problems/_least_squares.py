@@ -1,6 +1,5 @@
 """y = Ax + noise."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -30,8 +29,8 @@ class LinearSystem(System):
         """With `entries`, z is scaled so that that many nonzeros would each be of size one."""
         self.B, self.y, self.z = B, y, B.mix(y)
         self.amplitude = None
-        if entries is not None:
-            self.amplitude = nonzero(safe_norm(self.z, (1, 2))) / math.sqrt(entries)
+        if entries is not None:  # math.sqrt would fix the number of channels in an export.
+            self.amplitude = nonzero(safe_norm(self.z, (1, 2))) / entries**0.5
             self.z = self.z / self.amplitude
         super().__init__(y.new_zeros((y.shape[0], y.shape[1], B.operator.shape[1])))
 
