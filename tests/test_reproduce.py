@@ -14,6 +14,7 @@ from unfold.evaluation.papers import _mfr_table
 from unfold.evaluation.papers._certificate import l1_recovers
 from unfold.evaluation.papers._experiment import Settings, select
 from unfold.evaluation.papers._htp import _each_channel
+from unfold.evaluation.papers._learned import Contest
 from unfold.evaluation.papers._methods import named_method
 from unfold.evaluation.papers._phase import l1_transition
 from unfold.evaluation.papers._trials import Outcome, Size, attempt, problems, sweep, tune
@@ -62,6 +63,18 @@ def test_each_part_writes_its_table_plot_and_claims(paper, tmp_path, capsys):
         for claim in read(verdicts[0]) if verdicts else []:
             verdict = {"True": "holds", "False": "FAILS"}[claim["holds"]]
             assert f"{verdict}  {claim['statement']}" in said
+
+
+def test_a_contest_trains_and_tests_all_three_at_one_depth(tmp_path):
+    size = Size(20, 40, 7, channels=2)
+    contest = Contest("SHTP", size, layers=3, steps=2, validation=32, stated={"step": 0.1})
+    tuning_helps, _ = contest.experiment().run(replace(QUIET, trials=70), tmp_path)
+    assert tuning_helps.holds
+    rows = read(tmp_path / "learned.csv")
+    assert [(row["method"].split(":")[0], row["layer"]) for row in rows] == [
+        (name, layer) for name in ("untuned", "tuned", "learned") for layer in "123"
+    ]
+    assert float(rows[-1]["median_db"]) < float(rows[2]["median_db"]) - 3
 
 
 def test_mfrs_table_has_the_papers_shape():

@@ -155,5 +155,5 @@ def _judge_recovery(rows: list[Row]) -> list[Claim]:
 EXPERIMENTS = (
     Experiment("error", _measure_error, _draw_error, _judge_error),
     Experiment("recovery", _measure_recovery, _draw_recovery, _judge_recovery),
-    Contest("CosMIHT", _size(_M, k=60), layers=16, steps=60).experiment(),
+    Contest("CosMIHT", _size(_M, k=60), layers=16, steps=80, validation=256).experiment(),
 )

@@ -85,5 +85,7 @@ def _judge(rows: list[Row]) -> list[Claim]:
 
 EXPERIMENTS = (
     Experiment("channels", _measure, _draw, _judge),
-    Contest("SHTP", Size(_M, _N, 80, channels=2), layers=6, steps=60).experiment(),
+    Contest(
+        "SHTP", Size(100, 500, 38, channels=2), layers=6, steps=80, validation=512
+    ).experiment(),
 )

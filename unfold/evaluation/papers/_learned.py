@@ -25,13 +25,15 @@ class Contest:
     Attributes:
         network: The name of its class.
         steps: The training steps, unless the settings are full.
-        stated: The paper's constants, where they are not the class's defaults.
+        validation: Likewise, the signals that choose the constants and the best weights.
+        stated: The untuned constants, where they are not the class's defaults.
     """
 
     network: str
     size: Size
     layers: int
     steps: int
+    validation: int
     stated: Mapping[str, Any] = field(default_factory=dict)
 
     def experiment(self) -> Experiment:
@@ -45,9 +47,9 @@ class Contest:
         A = self.size.matrix(settings.rng("train", self.size)).astype(np.float32)
         return unfold.fit(
             self._build(A),
-            unfold.SparseSignals(k=self.size.k),
-            steps=settings.choose(self.steps, 300),
-            validation=settings.choose(128, 1024),
+            unfold.SparseSignals(k=self.size.k, channels=self.size.channels),
+            steps=settings.choose(self.steps, 600),
+            validation=settings.choose(self.validation, 4096),
             seed=settings.seed,
             progress=settings.progress,
         )

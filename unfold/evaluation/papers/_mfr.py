@@ -22,6 +22,7 @@ from unfold.reference._algebra import Array
 
 _SHAPES = ((150, 400), (200, 400), (300, 800), (400, 800))
 _EASY = Size(150, 400, 20)
+_LARGEST_STEP = "MFR + LS, step 0.7"  # The largest that the paper tries.
 _mfr = partial(reference.mfr, step=STEP)
 _VARIANTS = {
     "MFR": _mfr,
@@ -43,6 +44,7 @@ def _measure_success(settings: Settings) -> list[Row]:
     methods = {name: attempt(solver) for name, solver in _VARIANTS.items()} | {
         "ℓ1": l1_recovers,
         "CoSaMP": attempt(reference.cosamp),
+        _LARGEST_STEP: attempt(partial(reference.mfr, step=0.7, least_squares=True)),
         f"MFR + LS, tuned: {words}": attempt(tuned),
     }
     shares = settings.choose([0.15, 0.25, 0.32, 0.39, 0.46, 0.53], [i / 40 for i in range(1, 25)])
@@ -55,7 +57,7 @@ def _measure_success(settings: Settings) -> list[Row]:
 
 
 def _draw_success(rows: list[Row], figure: Figure) -> None:
-    grid = panels(figure, f"Figures 1 and 2: step {STEP} and ŝ = k unless tuned", 2, 2)
+    grid = panels(figure, f"Figures 1 and 2: step {STEP} and ŝ = k unless stated", 2, 2)
     for axes, (m, n) in zip(grid.flat, _SHAPES, strict=True):
         own = select(rows, m=m, n=n)
         curves(axes, own, "k", "success", f"{m} × {n}, {own[0]['trials']} trials")
@@ -71,7 +73,7 @@ def _judge_success(rows: list[Row]) -> list[Claim]:
             f"mean success {success[name]:.0f}% against {l1:.0f}% and {cosamp:.0f}%",
             success[name] > max(l1, cosamp),
         )
-        for name in ("MFR", "MFR, adaptive step", "MFR + LS", list(success)[-1])
+        for name in ("MFR", "MFR, adaptive step", "MFR + LS", *list(success)[-2:])
     ]
 
 
@@ -158,5 +160,7 @@ EXPERIMENTS = (
     Experiment("success", _measure_success, _draw_success, _judge_success),
     Experiment("iterations", _measure_iterations, _draw_iterations, _judge_iterations),
     Experiment("steps", _measure_steps, _draw_steps),
-    Contest("MFR", Size(150, 400, 40), layers=16, steps=60, stated={"step": STEP}).experiment(),
+    Contest(
+        "MFR", Size(150, 400, 40), layers=16, steps=200, validation=2048, stated={"step": STEP}
+    ).experiment(),
 )

@@ -37,7 +37,7 @@ def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, title: str = "") -> 
             [float("nan") if row[y] is None else row[y] for row in own],
             label=method,
             color=f"C{i}",
-            linestyle="--" if "tuned" in method else "-",
+            linestyle="--" if "tuned:" in method else "-",
             marker=_MARKERS[i % len(_MARKERS)] if len(own) <= _MOST_MARKED else "",
             markersize=5,
             fillstyle="none",
@@ -45,6 +45,8 @@ def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, title: str = "") -> 
     axes.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
     axes.set_title(title, fontsize="medium")
     axes.grid(alpha=0.3)
+    if all(isinstance(row[x], int) for row in rows):
+        axes.locator_params("x", integer=True)
     if y == "success":
         axes.set_ylim(-4, 104)
 

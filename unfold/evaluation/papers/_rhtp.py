@@ -126,5 +126,5 @@ def _by_q(values: list[float], style: str) -> str:
 EXPERIMENTS = (
     Experiment("error", _measure_error, _draw_error),
     Experiment("recovery", _measure_recovery, _draw_recovery, _judge),
-    Contest("RHTP", Size(_M, _N, 90), layers=6, steps=60).experiment(),
+    Contest("RHTP", Size(_M, _N, 90), layers=6, steps=100, validation=256).experiment(),
 )
