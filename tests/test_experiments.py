@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.fft
+import yaml
 
 from unfold.cli._main import main
 from unfold.experiments._config import Matrix
-from unfold.experiments._folder import claim
+from unfold.experiments._folder import STATE, claim
 from unfold.experiments._matrices import draw_matrix
 
 TESTS = Path(__file__).parent
@@ -96,14 +97,14 @@ def test_a_finished_run_is_replaced_only_when_asked():
 
 def test_an_unfinished_folder_is_kept_for_its_own_config():
     with claim(None, "a", {"k": 1}) as first:
-        (first / "state").mkdir()
+        (first / STATE).touch()
     with pytest.raises(FileExistsError, match="another config"), claim("runs/a", "a", {"k": 2}):
         pass
     with claim(None, "a", {"k": 2}) as other, claim(None, "a", {"k": 1}) as again:
         assert (other.name, again) == ("a-2", first)
-    assert (first / "state").exists()
+    assert (first / STATE).exists()
     with claim("runs/a", "a", {"k": 2}, overwrite=True):
-        assert not (first / "state").exists()
+        assert not (first / STATE).exists()
 
 
 def test_two_runs_never_share_a_folder():
@@ -156,3 +157,12 @@ def test_an_ill_conditioned_matrix_keeps_unit_columns():
     A = draw_matrix(Matrix("gaussian", 100, 400, "float64", 100), seed=0)
     assert np.linalg.cond(A) == pytest.approx(100, rel=0.1)
     np.testing.assert_allclose(np.linalg.norm(A, axis=0), 1)
+
+
+def test_an_optuna_search_finds_the_run_with_the_least_validation_error():
+    search = ["hydra/sweeper=search", "hydra.sweeper.n_trials=6"]
+    train("-m", *search, "task=toy_task.run", "+options.level=interval(1,9)")
+    results = yaml.safe_load(Path("runs/sweep/optimization_results.yaml").read_text())
+    rows = ranking("runs/sweep")
+    assert len(rows) == 6
+    assert results["best_params"] == {"+options.level": float(rows[0]["options.level"])}

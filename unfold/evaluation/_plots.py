@@ -81,7 +81,8 @@ def _draw_errors(axes: Axes, comparison: "Comparison", figure: str, title: str) 
             errors,
             ".-" if name == "learned" else ".--",
             color=_COLOURS[name],
-            linewidth=2.2 if name == "learned" else 1.3,
+            linewidth=3 if name == "learned" else 1.3,
+            zorder=2 if name == "learned" else 3,  # A line that it equals must still show.
             label=f"{row.label}: {errors[-1]:.1f} dB",
         )
     axes.set(title=title, xlabel="Layer")

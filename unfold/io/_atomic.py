@@ -25,5 +25,10 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(target)
+    except OSError as error:
+        # A full disk names no file, and the scratch name would mean nothing to the user.
+        if error.errno and error.filename in (None, str(scratch)):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
     finally:
         scratch.unlink(missing_ok=True)

@@ -22,6 +22,8 @@ from unfold.training._journal import Journal, Snapshot
 from unfold.training._module import Training
 from unfold.training._ranks import Ranks
 
+_LOGGERS = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+
 
 def train(module: Training, ranks: Ranks, progress: bool, tensorboard: bool) -> Snapshot:
     """Take the steps that are left, and give the snapshot after the last."""
@@ -43,27 +45,32 @@ def train(module: Training, ranks: Ranks, progress: bool, tensorboard: bool) -> 
             plugins=None if ranks.are_launched else [LightningEnvironment()],
             max_epochs=1,
             gradient_clip_val=1.0,
-            callbacks=[_Guest(), _Progress()] if progress else [_Guest()],
-            logger=bool(tensorboard and journal) and _tensorboard(journal),
+            callbacks=[_KeepSigterm(), _Progress()] if progress else [_KeepSigterm()],
+            logger=_tensorboard(journal.folder) if tensorboard and journal else False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
         trainer.fit(module.cpu() if ranks.are_spawned else module)
-        return (ranks.are_spawned and journal and journal.read()) or module.snapshot
+        from_ranks = journal.read() if journal and ranks.are_spawned else None
+    return from_ranks or module.snapshot
 
 
 def _strategy(ranks: Ranks) -> Any:
-    if ranks.count == 1:
-        return "auto"
-    # Lightning's default would run the whole script again in each rank, and so a whole sweep.
-    return DDPStrategy(
-        start_method="spawn" if ranks.are_spawned else "popen", broadcast_buffers=False
-    )
+    if ranks.are_spawned:
+        # Lightning's default would run the whole script again in each rank, and so a whole sweep.
+        return _Spawned(start_method="spawn", broadcast_buffers=False)
+    return DDPStrategy(broadcast_buffers=False) if ranks.are_launched else "auto"
 
 
-def _tensorboard(journal: Any) -> TensorBoardLogger:
-    return TensorBoardLogger(journal.folder, "tensorboard", version="", default_hp_metric=False)
+class _Spawned(DDPStrategy):
+    def setup_environment(self) -> None:
+        _silence()  # This runs in the new process, which inherits no settings.
+        super().setup_environment()
+
+
+def _tensorboard(folder: Path) -> TensorBoardLogger:
+    return TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
 
 
 class _Progress(lightning.Callback):
@@ -92,7 +99,7 @@ class _Progress(lightning.Callback):
         self.bar.set_postfix_str(f"validation NMSE {error:.1f} dB", refresh=False)
 
 
-class _Guest(lightning.Callback):
+class _KeepSigterm(lightning.Callback):
     """Gives SIGTERM back to the process. Lightning's handler exits with 0, and can block a rank."""
 
     def setup(self, *_: Any, **__: Any) -> None:
@@ -125,17 +132,18 @@ def _handle(number: int, handler: Any) -> None:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning's notes on hardware and data loaders say nothing about this training."""
-    levels = {
-        logger: logger.level
-        for logger in map(logging.getLogger, ["lightning.pytorch", "lightning.fabric"])
-    }
+    levels = [logger.level for logger in _LOGGERS]
     try:
-        for logger in levels:
-            logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
+            _silence()
             yield
     finally:
-        for logger, level in levels.items():
+        for logger, level in zip(_LOGGERS, levels, strict=True):
             logger.setLevel(level)
+
+
+def _silence() -> None:
+    """Lightning's notes on hardware and data loaders say nothing about this training."""
+    warnings.filterwarnings("ignore", module="lightning")
+    for logger in _LOGGERS:
+        logger.setLevel(logging.WARNING)

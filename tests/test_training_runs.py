@@ -1,0 +1,197 @@
+"""What surrounds the gradient steps: repeating, resuming, several processes, and faults."""
+
+import csv
+import json
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from sparse_problems import draw
+
+import unfold
+from unfold.cli._main import main
+from unfold.experiments import _training
+from unfold.io._checkpoint import read_checkpoint
+from unfold.training import _module
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+
+SMALL = ["network=miht", "network.layers=4", "matrix.m=20", "matrix.n=40", "signals.k=4"]
+SMALL += ["signals.test=20", "trainer.validation=64", "trainer.progress=false"]
+A = draw(0, 20, 40, 4)[0].astype("float32")
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+
+
+def fit(A=A, steps=16, **options):
+    options = {"search": False, "validation": 64, "progress": False} | options
+    return unfold.fit(unfold.MIHT(A, k=4, layers=4), unfold.SparseSignals(k=4), steps, **options)
+
+
+def same(weights, others):
+    return all(torch.equal(weights[name], others[name]) for name in weights | others)
+
+
+def saved(folder):
+    return read_checkpoint(f"{folder}/weights.safetensors")
+
+
+def logged(folder):
+    path = Path(folder, "log.csv")
+    return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+
+
+@contextmanager
+def started(target, *arguments):
+    """A real process. They fork from one server, so that torch is imported only once for all."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["unfold.training._loop", "unfold.experiments._training"])
+    process = context.Process(target=target, args=arguments)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+
+
+def exit_code(process):
+    process.join(timeout=300)
+    return process.exitcode
+
+
+def train_at_a_terminal(words):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    main(["train", *words])
+
+
+def train_as_a_node(words, rank, port):
+    """With the variables that torchrun sets. Each rank also saves its own network."""
+    variables = {"TORCHELASTIC_RUN_ID": "test", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    variables |= {"WORLD_SIZE": 2, "RANK": rank, "GROUP_RANK": rank, "LOCAL_RANK": 0}
+    os.environ.update({name: str(value) for name, value in variables.items()})
+    with mock.patch.object(_training, "fit", wraps=unfold.fit) as fit:
+        main(["train", *words, "trainer.nodes=2"])
+    fit.call_args_list[0].args[0].save(f"rank{rank}/weights.safetensors")
+
+
+def test_seeded_runs_repeat_and_leave_the_process_as_it_was():
+    def global_state():
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+        levels = [logging.getLogger(name).level for name in ("", "lightning.pytorch")]
+        return torch.get_rng_state().tolist(), torch.get_num_threads(), handlers, levels
+
+    before = global_state()
+    first, again, other = fit(seed=0), fit(seed=0), fit(seed=1)
+    assert global_state() == before
+    assert not os.listdir()
+    assert first.history["best"]["step"] > 0
+    assert same(first.state_dict(), again.state_dict())
+    assert not same(first.state_dict(), other.state_dict())
+
+
+def test_ctrl_c_in_python_is_an_exception_and_the_same_call_resumes(monkeypatch):
+    calls, loss = [], _module.loss
+
+    def interrupted_once(*arguments):
+        calls.append(None)
+        if len(calls) == 8:
+            raise KeyboardInterrupt
+        return loss(*arguments)
+
+    unbroken, handler = fit(), signal.getsignal(signal.SIGINT)
+    monkeypatch.setattr(_module, "loss", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        fit(run_dir="run")
+    assert signal.getsignal(signal.SIGINT) is handler
+    for change in ({"seed": 1}, {"A": 2 * A}, {"steps": 20}):
+        with pytest.raises(ValueError, match="is from another run"):
+            fit(run_dir="run", **change)
+    resumed = fit(run_dir="run")
+    assert len(calls) == 8 + (16 - 6)
+    assert same(resumed.state_dict(), unbroken.state_dict())
+    assert resumed.history == unbroken.history
+
+
+def test_a_run_killed_in_three_ways_ends_as_an_unbroken_one():
+    words = [*SMALL, "trainer.steps=160"]
+    for number, code in [(signal.SIGINT, 130), (signal.SIGTERM, -15), (signal.SIGKILL, -9)]:
+        rows = max(len(logged("runs/miht")), 1)
+        with started(train_at_a_terminal, words) as process:
+            while len(logged("runs/miht")) <= rows and process.is_alive():
+                time.sleep(0.002)
+            os.kill(process.pid, number)
+            assert exit_code(process) == code
+        assert not Path("runs/miht/metrics.json").exists()
+    main(["train", *words])
+    main(["train", *words])
+    assert sorted(os.listdir("runs")) == ["miht", "miht-2"]
+    assert same(saved("runs/miht").tensors, saved("runs/miht-2").tensors)
+    assert logged("runs/miht") == logged("runs/miht-2")  # Every step's loss, to the last digit.
+
+
+def test_a_full_disk_leaves_the_previous_weights_whole():
+    import resource
+
+    words = ["train", *SMALL, "trainer.steps=0", "trainer.search=false", "output_dir=run"]
+    main(words)
+    before, net = Path("run/weights.safetensors").read_bytes(), unfold.MIHT(A, k=4)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (600, limits[1]))  # Writes fail part of the way in.
+    try:
+        with pytest.raises(SystemExit, match="too large: 'run/state"):
+            main([*words, "seed=1", "--overwrite"])
+        with pytest.raises(OSError, match="too large"):
+            net.save("run/weights.safetensors")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert Path("run/weights.safetensors").read_bytes() == before
+    assert not list(Path("run").glob("*partial*"))
+
+
+def test_spawned_ranks_and_ranks_on_two_nodes_agree_and_write_once():
+    words = [*SMALL, "trainer.steps=16", "trainer.search=false"]
+    main(["train", *words, "output_dir=alone"])
+    main(["train", *words, "trainer=ddp", "output_dir=spawned"])
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with (
+        started(train_as_a_node, words, 0, port) as first,
+        started(train_as_a_node, words, 1, port) as second,
+    ):
+        assert [exit_code(first), exit_code(second)] == [0, 0]
+    assert saved("spawned").history["best"]["step"] > 0
+    for folder in ("rank0", "rank1", "runs/miht"):
+        assert same(saved(folder).tensors, saved("spawned").tensors)
+    # Ranks that drew the same signals would average to the gradient of one alone.
+    assert not same(saved("alone").tensors, saved("spawned").tensors)
+    assert os.listdir("runs") == ["miht"]
+    assert sorted(os.listdir("spawned")) == sorted(os.listdir("alone"))
+    assert json.loads(Path("spawned/metrics.json").read_text())["signals"] == 20
+
+
+def test_nodes_without_a_launcher_are_refused():
+    with pytest.raises(ValueError, match="needs 4 processes started by torchrun or srun"):
+        fit(processes=2, nodes=2)
+
+
+def test_tensorboard_gets_what_the_csv_log_gets():
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    fit(steps=4, run_dir="run", tensorboard=True)
+    events = EventAccumulator("run/tensorboard").Reload().Scalars("loss")
+    losses = [float(row["loss"]) for row in logged("run")[1:]]
+    assert [(event.step, event.value) for event in events] == list(enumerate(losses, 1))
+    assert len(losses) == 4
