@@ -9,7 +9,7 @@ from sparse_problems import draw
 from unfold import reference
 from unfold.kernels import Matrix, Table, run_layers
 
-DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+DTYPES = [np.float32, np.complex128]  # The networks' tests run all four.
 
 
 def problem(dtype, m=37, n=83, k=6, batch=7, seed=0, noise=0.01):
@@ -56,7 +56,7 @@ def test_the_regularizer_equals_rhtp(dtype, q, weight):
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("batch", [1, 70])  # Only the larger repays a Gram matrix.
 def test_inner_layers_may_keep_more(batch, noise):
-    A, y = problem(np.float64, batch=batch, noise=noise)
+    A, y = problem(np.complex128, batch=batch, noise=noise)
     expected = [reference.htp(A, signal, 6, max_iterations=5, working_k=11).x for signal in y]
     assert_close(run_layers(Matrix(A), y, table(5, [11, 11, 11, 11, 6], True)), expected)
 
@@ -69,7 +69,7 @@ def test_ties_go_to_the_lowest_index(refit):
 
 
 def test_k_equal_to_m_fits_exactly():
-    A, y = problem(np.float64, m=19)
+    A, y = problem(np.complex128, m=19)
     assert_close(run_layers(Matrix(A), y, table(2, 19, True)) @ A.T, y)
 
 

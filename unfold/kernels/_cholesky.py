@@ -128,8 +128,8 @@ def solve_upper(lower: Rows, inverse: Pointer, size: int, v: Pointer, out: Point
     """out = L⁻ᴴv, four unknowns at a time."""
     clear(out, size)
     for j in range(size - 1 & -BLOCK, -1, -BLOCK):
-        a, b, c, d = lower[j], lower[j + 1], lower[j + 2], lower[j + 3]
-        sa, sb, sc, sd = four_dots(a, b, c, d, out, j + BLOCK & -line_length(v), size)
+        a, b, c, _ = block = lower[j], lower[j + 1], lower[j + 2], lower[j + 3]
+        sa, sb, sc, sd = four_dots(block, None, out, j + BLOCK & -line_length(v), size)
         xd = (v[j + 3] - sd) * inverse[j + 3]
         xc = (v[j + 2] - sc - xd * conj(c[j + 3])) * inverse[j + 2]
         xb = (v[j + 1] - sb - xd * conj(b[j + 3]) - xc * conj(b[j + 2])) * inverse[j + 1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from unfold.kernels._answers import Answers, erase, record, record_nan
 from unfold.kernels._compile import EntryPoint
+from unfold.kernels._descent import descend
 from unfold.kernels._fit import Fit, least_squares, new_fit, rounding_floor
 from unfold.kernels._greedy import Search, extend, new_search
 from unfold.kernels._inner import compiled
@@ -14,10 +15,11 @@ from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, like, padded
 from unfold.kernels._products import clear, copy_in_units, energy
 from unfold.kernels._screen import Found
-from unfold.kernels._select import count_at_least, list_largest
+from unfold.kernels._select import SLACK, count_at_least, list_largest
 from unfold.kernels._simd import line, line_length, nan_to_infinity, squared, store
 
 _FEW_ATOMS = 32  # Up to here OMP is cheap, and can succeed where message passing does not.
+_EXPLAINED = 1e-3  # It is not tried if no more than this share of y's energy is left.
 _NEGLIGIBLE = 1 / 16  # A coefficient with this share of the rounding floor's energy is no atom.
 
 
@@ -36,13 +38,17 @@ class Finish(NamedTuple):
     fit: Fit
     search: Search
     y: Pointer
+    spare: Pointer
     kept: Pointer
 
 
 def new_finish(A: Packed, k: int, last_resort: bool) -> Finish:
     most = max(k, min(k + max(k // 4, 8), 3 * A.m // 4, A.n))
-    y, kept = aligned(A.columns.dtype, padded(A.m)), np.zeros(padded(A.n + 8), np.int32)
-    return Finish(A, k, most, last_resort, new_fit(A, most), new_search(A), y, kept)
+    (y, spare), kept = (
+        aligned(A.columns.dtype, 2, padded(A.m)),
+        np.zeros(padded(A.n + SLACK), np.int32),
+    )
+    return Finish(A, k, most, last_resort, new_fit(A, most), new_search(A), y, spare, kept)
 
 
 @EntryPoint
@@ -56,8 +62,11 @@ def finish(state: Finish, signals: Array, screened: Found, answers: Answers) -> 
             record_nan(A.n, out, s)
             continue
         for j in range(size):
-            fit.atoms[j] = found.atoms[s][j]
-        size, misfit = _prune(job, size, least_squares(A, fit, size, y))
+            fit.atoms[j], fit.values[j] = found.atoms[s][j], found.values[s][j]
+        misfit = descend(A, fit, size, y, job.spare)
+        if not misfit < math.inf:
+            misfit = least_squares(A, fit, size, y)
+        size, misfit = _prune(job, size, misfit)
         record(A, fit, size, misfit, unit, out, s)
         out.exact[s] = misfit <= rounding_floor(A, fit, size, y)
         if not out.exact[s]:
@@ -81,7 +90,8 @@ def _repair(job: Finish, size: int, misfit: Any, unit: Any, out: Answers, s: int
             best, out.exact[s] = misfit, misfit <= rounding_floor(A, fit, size, y)
             erase(A.n, out, s)
             record(A, fit, size, misfit, unit, out, s)
-        if out.exact[s] or (job.k > _FEW_ATOMS and grown < job.most):
+        doubtful = job.k <= _FEW_ATOMS and best > _EXPLAINED * energy(y, A.m)
+        if out.exact[s] or not (doubtful or grown == job.most):
             return
 
 

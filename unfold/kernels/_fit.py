@@ -8,7 +8,15 @@ from unfold.kernels._cholesky import append_row, factorise, pad, solve_lower, so
 from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import LINE, Pointer, Rows, aligned, padded, real_type, round_up
-from unfold.kernels._products import BLOCK, clear, dot_rows, energy, four_dots, subtract_rows
+from unfold.kernels._products import (
+    BLOCK,
+    clear,
+    dot_rows,
+    energy,
+    four_dots,
+    four_rows,
+    subtract_rows,
+)
 from unfold.kernels._select import SLACK
 from unfold.kernels._simd import conj, epsilon, line, line_length, squared, store
 
@@ -69,7 +77,7 @@ def factorise_atoms(A: Packed, fit: Fit, size: int) -> None:
 def _look_up_gram(gram: Rows, atoms: Pointer, size: int, out: Rows) -> None:
     """Gather one triangle, four rows at a time so that each index is read once for four misses."""
     for j in range(0, size, BLOCK):
-        a, b, c, d = gram[atoms[j]], gram[atoms[j + 1]], gram[atoms[j + 2]], gram[atoms[j + 3]]
+        a, b, c, d = four_rows(gram, atoms, j)
         to_a, to_b, to_c, to_d = out[j], out[j + 1], out[j + 2], out[j + 3]
         for i in range(j, size):
             atom = atoms[i]
@@ -80,10 +88,9 @@ def _look_up_gram(gram: Rows, atoms: Pointer, size: int, out: Rows) -> None:
 def _compute_gram(columns: Rows, m: int, atoms: Pointer, size: int, out: Rows) -> None:
     """Compute one triangle. Four columns stay in the nearest cache while the others stream by."""
     for j in range(0, size, BLOCK):
-        a, b = columns[atoms[j]], columns[atoms[j + 1]]
-        c, d = columns[atoms[j + 2]], columns[atoms[j + 3]]
+        block = four_rows(columns, atoms, j)
         for i in range(j, size):
-            ga, gb, gc, gd = four_dots(a, b, c, d, columns[atoms[i]], 0, m)
+            ga, gb, gc, gd = four_dots(block, None, columns[atoms[i]], 0, m)
             out[j][i], out[j + 1][i] = conj(ga), conj(gb)
             out[j + 2][i], out[j + 3][i] = conj(gc), conj(gd)
 

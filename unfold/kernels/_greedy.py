@@ -21,7 +21,7 @@ from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Matrix, Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, padded, read_only, real_type
 from unfold.kernels._products import clear, copy_in_units, dot_rows, energy, subtract_rows
-from unfold.kernels._select import place_of_largest
+from unfold.kernels._select import SLACK, place_of_largest
 from unfold.kernels._simd import epsilon, line, line_length, squared, store
 from unfold.kernels._threads import Worker, share
 
@@ -41,7 +41,7 @@ class Search(NamedTuple):
 def new_search(A: Packed) -> Search:
     dtype, length = A.columns.dtype, padded(A.n)
     keys = aligned(real_type(dtype), length)
-    return Search(aligned(dtype, length), keys, np.arange(length, dtype=np.int32))
+    return Search(aligned(dtype, length), keys, np.arange(length + SLACK, dtype=np.int32) % length)
 
 
 def refit(matrix: Matrix, y: Array, support: Array) -> tuple[Array, Array]:

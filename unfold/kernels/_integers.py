@@ -7,28 +7,23 @@ from numba import types
 from numba.extending import intrinsic
 
 from unfold.kernels._compile import FEATURES
-from unfold.kernels._pointers import LINE, STRIPE
+from unfold.kernels._pointers import LINE
 from unfold.kernels._simd import call, elementwise, read, repeat, shuffle, spanning, write
 
 _BYTE, _SHORT, _WORD = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 
 
-def _float_loader(size: int) -> Any:
-    def load(typing: Any, pointer: Any, index: Any) -> Any:
-        vector = spanning(size, types.float32)
+@intrinsic
+def line_as_floats(typing: Any, pointer: Any, index: Any) -> Any:
+    """Read as many integers as make a line of float32."""
+    vector = spanning(LINE, types.float32)
 
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            integers = ir.VectorType(context.get_value_type(pointer.dtype), vector.lanes)
-            entries = read(builder, arguments[0], arguments[1], integers)
-            return builder.sitofp(entries, context.get_value_type(vector))
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(context.get_value_type(pointer.dtype), vector.lanes)
+        entries = read(builder, arguments[0], arguments[1], integers)
+        return builder.sitofp(entries, context.get_value_type(vector))
 
-        return vector(pointer, types.intp), emit
-
-    return intrinsic(load)
-
-
-# Read as many integers as make a line, or a stripe, of float32.
-line_as_floats, stripe_as_floats = map(_float_loader, (LINE, STRIPE))
+    return vector(pointer, types.intp), emit
 
 
 @intrinsic

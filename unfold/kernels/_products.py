@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from unfold.kernels._inner import compiled, inlined
-from unfold.kernels._pointers import Pointer, Rows, like
+from unfold.kernels._pointers import Pointer, Rows, like, offset
 from unfold.kernels._simd import (
     absolute_parts,
     add_product,
@@ -16,15 +16,16 @@ from unfold.kernels._simd import (
     line,
     line_length,
     power_of_two_below,
+    prefetch,
     store,
-    stripe,
-    stripe_length,
     subtract_product,
     tiny,
     total,
     zero_band,
     zero_line,
 )
+
+Four = tuple[Pointer, Pointer, Pointer, Pointer]
 
 BLOCK = 4  # Rows that share each load. Every tile has a multiple of this many.
 TILE = 32  # Signals that share each pass over the matrix.
@@ -63,25 +64,58 @@ def multiplier(add: Any) -> Any:
 multiply = multiplier(add_product)
 
 
+@inlined
+def four_rows(rows: Rows, chosen: Pointer, j: int) -> Four:
+    return rows[chosen[j]], rows[chosen[j + 1]], rows[chosen[j + 2]], rows[chosen[j + 3]]
+
+
+@inlined
+def prefetch_four(rows: Four | None, i: int) -> None:
+    if rows is not None:
+        prefetch(rows[0], i)
+        prefetch(rows[1], i)
+        prefetch(rows[2], i)
+        prefetch(rows[3], i)
+
+
 @compiled
 def subtract_rows(
     start: Pointer, rows: Rows, chosen: Pointer, weights: Pointer, count: int, n: int, out: Pointer
 ) -> None:
-    """out = start − Σ weights[j]·rows[chosen[j]]: a sparse product, summed in registers."""
-    for i in range(0, n, stripe_length(out)):
-        rest = stripe(start, i)
-        for j in range(count):
-            rest = subtract_product(rest, stripe(rows[chosen[j]], i), weights[j])
-        store(out, i, rest)
+    """out = start − Σ weights[j]·rows[chosen[j]]: a sparse product. It zeroes the next weights.
+
+    It waits on memory, so four rows stream by while the next four are fetched.
+    """
+    store(weights, count, zero_line(weights))
+    for j in range(0, max(count, 1), BLOCK):
+        block, ahead = four_rows(rows, chosen, j), four_rows(rows, chosen, j + BLOCK)
+        subtract_four(start, block, ahead, offset(weights, j), n, out)
+        start = out
+
+
+@inlined
+def subtract_four(
+    start: Pointer, block: Four, ahead: Four | None, weights: Pointer, n: int, out: Pointer
+) -> None:
+    a, b, c, d = block
+    wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
+    for i in range(0, n, line_length(out)):
+        prefetch_four(ahead, i)
+        rest = subtract_product(line(start, i), line(a, i), wa)
+        rest = subtract_product(rest, line(b, i), wb)
+        rest = subtract_product(rest, line(c, i), wc)
+        store(out, i, subtract_product(rest, line(d, i), wd))
 
 
 @inlined
 def four_dots(
-    a: Pointer, b: Pointer, c: Pointer, d: Pointer, v: Pointer, start: int, stop: int
+    block: Four, ahead: Four | None, v: Pointer, start: int, stop: int
 ) -> tuple[Any, Any, Any, Any]:
-    """aᴴv, bᴴv, cᴴv and dᴴv, which share the loads of v and hide each other's latency."""
+    """aᴴv for four rows a, which share the loads of v, while the rows `ahead` are fetched."""
+    a, b, c, d = block
     sum_a = sum_b = sum_c = sum_d = zero_line(v)
     for i in range(start, stop, line_length(v)):
+        prefetch_four(ahead, i)
         entries = conj(line(v, i))
         sum_a = add_product(sum_a, entries, line(a, i))
         sum_b = add_product(sum_b, entries, line(b, i))
@@ -92,11 +126,10 @@ def four_dots(
 
 @compiled
 def dot_rows(rows: Rows, chosen: Pointer, count: int, v: Pointer, n: int, out: Pointer) -> None:
-    """out[j] = rows[chosen[j]]ᴴv, four at a time: it reads and writes up to three past `count`."""
+    """out[j] = rows[chosen[j]]ᴴv, four at a time: it writes up to three past `count`."""
     for j in range(0, count, BLOCK):
-        a, b = rows[chosen[j]], rows[chosen[j + 1]]
-        c, d = rows[chosen[j + 2]], rows[chosen[j + 3]]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = four_dots(a, b, c, d, v, 0, n)
+        block, ahead = four_rows(rows, chosen, j), four_rows(rows, chosen, j + BLOCK)
+        out[j], out[j + 1], out[j + 2], out[j + 3] = four_dots(block, ahead, v, 0, n)
 
 
 @compiled

@@ -4,6 +4,7 @@ import numpy as np
 
 from unfold._checks import check_k
 from unfold.kernels._answers import Answers, new_answers
+from unfold.kernels._descent import DESCENT_FROM
 from unfold.kernels._finish import finish, new_finish
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pointers import Array, read_only
@@ -15,6 +16,7 @@ from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
 _SIGNALS_A_ROW = 1  # Whitening costs m²n and saves about mn on each signal.
 _PILOT = 8  # Signals that try the rows as they are, before a batch does.
 _AT_ONCE = 512  # Signals that are screened before they are refitted, so each stage keeps its cache.
+_LOOK_UP = 40  # Looking up and factorising a Gram matrix, in multiply-adds an entry.
 _LAYERS = 8  # Typical, for estimates of cost.
 
 
@@ -53,7 +55,7 @@ class Pursuit:
         k = check_k(k, (matrix.m, matrix.n))
         answers = new_answers(matrix, len(y))
         self._signals += len(y)
-        matrix.packed(len(y) * _refit_cost(matrix.m, k))
+        matrix.packed(len(y) * max(_refit_cost(matrix.m, k) - _LOOK_UP * k * k, 0))
         repaid = True in self._sketches or self._signals >= _SIGNALS_A_ROW * matrix.m
         if repaid or not self._can_whiten:
             self._solve(y, k, self._can_whiten, answers)
@@ -82,18 +84,16 @@ class Pursuit:
         task = new_task(B, self._rule, k, white, whitener.rank)
 
         def new_worker() -> Worker:
-            observe, slots, found = (
-                new_observer(whitener, most),
-                new_slots(B, most),
-                new_found(most, k),
-            )
+            observe, slots = new_observer(whitener, most), new_slots(B, most)
+            found = new_found(B, most, k)
+            typed = found._replace(values=found.values.view("F" if B.parts == 2 else "f"))
             job = new_finish(A, k, last_resort=white == self._can_whiten)
 
             def solve(part: slice) -> None:
                 signals = read_only(y[part], y.dtype)
                 z, _ = observe(signals)
                 screen[z.dtype](task, slots, z, found)
-                finish[y.dtype](job, signals, found, answers.part(part))
+                finish[y.dtype](job, signals, typed, answers.part(part))
 
             return solve
 
@@ -101,7 +101,8 @@ class Pursuit:
 
 
 def _refit_cost(m: int, k: int) -> float:
-    return m * k * k / 2
+    """Multiply-adds with no Gram matrix, by computing the support's or by descent."""
+    return m * k * min(k, DESCENT_FROM) / 2
 
 
 def _settled(answers: Answers) -> Array:

@@ -16,13 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.kernels._compile import EntryPoint
-from unfold.kernels._inner import compiled
+from unfold.kernels._inner import compiled, inlined
 from unfold.kernels._integers import line_as_floats
 from unfold.kernels._pointers import Array, Pointer, Rows, aligned, borrow, like, padded, round_up
-from unfold.kernels._products import BLOCK, TILE, clear, energy, scale
-from unfold.kernels._select import SLACK, count_at_least, list_at_least, list_largest
+from unfold.kernels._products import BLOCK, clear, energy, scale
+from unfold.kernels._select import SLACK, list_largest
 from unfold.kernels._simd import (
     add_product,
+    at_least,
+    count_bits,
     float_to_bits,
     larger,
     line,
@@ -31,6 +33,7 @@ from unfold.kernels._simd import (
     smaller,
     squared,
     store,
+    store_places,
     swap_neighbours,
     total,
     where_below,
@@ -47,7 +50,9 @@ from unfold.kernels._sketch import (
     subtract_columns,
 )
 
+_SLOTS = 16  # Signals that share each pass over the matrix. More would crowd it out of cache.
 _FLOOR = 1e-8  # The share of z's energy that 16 bits cannot explain.
+_DIVERGED = 100  # Times the energy of z.
 _LEAST_CROSSTALK = 0.02  # Eight bits leave some even where B is nearly square.
 
 
@@ -64,43 +69,58 @@ class Rule(NamedTuple):
             `progress` times its best for `patience` layers.
     """
 
-    opening: float = -1.5
-    rarity: float = 1.5
-    strength: float = 0.6
-    width: float = 8.0
-    memory: float = 1.0
-    extrapolation: float = 1.0
-    clearance: float = 3.0
+    opening: float = -0.9
+    rarity: float = 1.93
+    strength: float = 0.83
+    width: float = 4.82
+    memory: float = 0.98
+    extrapolation: float = 0.75
+    clearance: float = 6.29
     progress: float = 0.93
     patience: int = 4
     most_layers: int = 60
 
 
 class Task(NamedTuple):
-    """What a batch shares. `crosstalk` is σ²·n/‖r‖²: n/m, less 1 if the rows are `white`."""
+    """What a batch shares.
+
+    Attributes:
+        crosstalk: n/m, less 1 if the rows are `white`.
+        spread: σ²/‖r‖².
+        opening, clearance: The rule's, with their terms in n and k added.
+    """
 
     B: Sketch
     rule: Rule
     k: int
     white: bool
     crosstalk: float
+    spread: float
+    opening: float
+    clearance: float
 
 
 def new_task(B: Sketch, rule: Rule, k: int, white: bool, rank: float) -> Task:
-    return Task(B, rule, k, white, max(B.n / B.parts / rank - white, _LEAST_CROSSTALK))
+    atoms = B.n // B.parts
+    crosstalk = max(atoms / rank - white, _LEAST_CROSSTALK)
+    opening = rule.opening + rule.rarity * math.log(atoms / k) + B.parts - 1
+    clearance = rule.clearance + 2 * math.log(B.n)
+    return Task(B, rule, k, white, crosstalk, crosstalk / B.n, opening, clearance)
 
 
 class Found(NamedTuple):
-    """One row or entry a signal: its atoms in order, and the layers and columns spent on it."""
+    """One row or entry a signal: its atoms in order, their rough values, and the work spent."""
 
     atoms: Rows
+    values: Rows
     sizes: Pointer
     layers: Pointer
     columns: Pointer
 
 
-def new_found(count: int, k: int) -> Found:
-    return Found(np.zeros((count, k), np.int32), *np.zeros((3, count), np.int64))
+def new_found(B: Sketch, count: int, k: int) -> Found:
+    atoms, values = np.zeros((count, k), np.int32), np.zeros((count, k * B.parts), np.float32)
+    return Found(atoms, values, *np.zeros((3, count), np.int64))
 
 
 class Slots(NamedTuple):
@@ -125,7 +145,7 @@ class Slots(NamedTuple):
 
 
 def new_slots(B: Sketch, count: int) -> Slots:
-    count = round_up(min(count, TILE), BLOCK)
+    count = round_up(min(count, _SLOTS), BLOCK)
     small = aligned(np.int8, count, padded(B.m))
     signal, waited = np.zeros((2, count), np.int64)
     factor, excess, start, misfit, best = np.zeros((5, count), np.float32)
@@ -147,6 +167,8 @@ def screen(shared: Task, scratch: Slots, signals: Array, results: Found) -> None
         _admit(B, slots, slot, slot, z, found)
     admitted = used
     while used:
+        for slot in range(used):
+            _encode(B, slots, slot)
         multiply_bytes(slots.words, used, B.panels, B.m + 3 >> 2, (0, B.n), slots.sums)
         for slot in range(used - 1, -1, -1):
             if _layer(task, slots, slot, z[slots.signal[slot]], found):
@@ -159,14 +181,13 @@ def screen(shared: Task, scratch: Slots, signals: Array, results: Found) -> None
                 _move(B, slots, used, slot)
 
 
-@compiled
+@inlined
 def _admit(B: Sketch, slots: Slots, slot: int, signal: int, z: Rows, found: Found) -> None:
-    slots.signal[slot], slots.waited[slot] = signal, 0
-    found.layers[signal] = found.columns[signal] = 0
+    slots.signal[slot], slots.best[slot] = signal, math.inf
+    slots.start[slot] = energy(z[signal], B.m)
+    found.layers[signal] = found.columns[signal] = found.sizes[signal] = 0
     clear(slots.base[slot], B.n)
     scale(z[signal], like(slots.keys, 1), B.m, slots.r[slot])
-    _encode(B, slots, slot)
-    slots.start[slot] = slots.best[slot] = slots.misfit[slot]
 
 
 @compiled
@@ -176,98 +197,102 @@ def _move(B: Sketch, slots: Slots, source: int, target: int) -> None:
     slots.start[target], slots.best[target] = slots.start[source], slots.best[source]
     scale(slots.base[source], like(slots.keys, 1), B.n, slots.base[target])
     scale(slots.r[source], like(slots.keys, 1), B.m, slots.r[target])
-    _encode(B, slots, target)
 
 
-@compiled
+@inlined
 def _encode(B: Sketch, slots: Slots, slot: int) -> None:
+    """Round r to bytes. Done for all slots in a row, the long waits for its sums overlap."""
     peak, summed = quantise(slots.r[slot], B.m, RESIDUAL_LEVELS, slots.small[slot])
     slots.factor[slot] = peak * (1 / (RESIDUAL_LEVELS * BYTE_LEVELS))
     slots.excess[slot] = summed * BYTE_OFFSET
     slots.misfit[slot] = energy(slots.r[slot], B.m)
 
 
-@compiled
+@inlined
 def _layer(task: Task, slots: Slots, slot: int, z: Pointer, found: Found) -> bool:
     """Finish one signal's layer, and say whether it needs another."""
-    B, rule, signal, misfit = task.B, task.rule, slots.signal[slot], slots.misfit[slot]
-    found.layers[signal] += 1
+    B, rule, signal = task.B, task.rule, slots.signal[slot]
     if not 0 < slots.start[slot] < math.inf:
-        found.sizes[signal] = 0
         return False
-    noise = misfit * task.crosstalk / B.n
-    _propose(B, slots, slot)
-    clear_cut = like(z, noise * (2 * _rough_log(B.n) + rule.clearance))
-    standing = count_at_least(slots.keys, B.n, clear_cut) >> B.parts - 1
-    slots.waited[slot] += 1
-    if misfit <= rule.progress * slots.best[slot] or found.layers[signal] == 1:
-        slots.best[slot], slots.waited[slot] = misfit, 0
-    stalled = slots.waited[slot] >= rule.patience or found.layers[signal] >= rule.most_layers
-    explained = misfit < _FLOOR * slots.start[slot]
-    if standing >= task.k or stalled or explained or not misfit < 100 * slots.start[slot]:
-        size = min(task.k, standing) if explained else task.k
-        _choose(B, slots, size, clear_cut, found.atoms[signal])
-        found.sizes[signal] = size
+    found.layers[signal] += 1
+    noise = slots.misfit[slot] * task.spread
+    entry = slots.start[slot] / (task.k * B.parts)
+    strength = _rough_log(entry + noise) - _rough_log(noise)
+    opening = noise * max(task.opening + rule.strength * B.parts * strength, 0.5)
+    clear_cut = like(z, noise * task.clearance)
+    count, standing = _propose(B, slots, slot, like(z, opening), clear_cut)
+    explained = slots.misfit[slot] < _FLOOR * slots.start[slot]
+    if standing >= task.k or explained or _stalled(rule, slots, slot, found.layers[signal]):
+        _choose(B, slots, slot, min(task.k, standing) if explained else task.k, clear_cut, found)
         return False
-    ratio = slots.start[slot] / (task.k * B.parts * noise)
-    opening = rule.opening + rule.rarity * _rough_log(B.n / (task.k * B.parts))
-    opening = max(opening + rule.strength * B.parts * _rough_log(1 + ratio), 0.5) + B.parts - 1
-    count, slope = _gate(B, slots, slot, opening * noise, rule.width * noise, ratio / (1 + ratio))
-    _advance(task, slots, slot, z, count, min(slope / B.n, 0.9))
+    slope = _gate(B, slots, slot, count, opening, rule.width * noise, entry / (entry + noise))
+    _advance(task, slots, slot, z, count, min(slope * (1 / B.n), 0.9))
     found.columns[signal] += count
     return True
 
 
-@compiled
+@inlined
+def _stalled(rule: Rule, slots: Slots, slot: int, layers: int) -> bool:
+    misfit = slots.misfit[slot]
+    slots.waited[slot] += 1
+    if misfit <= rule.progress * slots.best[slot]:
+        slots.best[slot], slots.waited[slot] = misfit, 0
+    diverged = not misfit < _DIVERGED * slots.start[slot]
+    return diverged or slots.waited[slot] >= rule.patience or layers >= rule.most_layers
+
+
+@inlined
 def _rough_log(number: float) -> float:
     """The logarithm within 0.06, read from the bits: the same on every platform, and no call."""
     return (float_to_bits(np.float32(number)) / 2**23 - 127) * math.log(2)
 
 
-@compiled
-def _propose(B: Sketch, slots: Slots, slot: int) -> None:
-    """u = x̃ + Bᵀr, and its keys |u|², which both parts of a complex entry share."""
-    u, sums, factor, excess = (
-        slots.base[slot],
-        slots.sums[slot],
-        slots.factor[slot],
-        slots.excess[slot],
-    )
-    keys, peaks = slots.keys, B.peaks
+@inlined
+def _propose(B: Sketch, slots: Slots, slot: int, opening: Any, clear_cut: Any) -> tuple[int, int]:
+    """u = x̃ + Bᵀr. The same pass lists the entries that open the gate, and counts clear atoms."""
+    u, sums, peaks = slots.base[slot], slots.sums[slot], B.peaks
+    factor, excess = slots.factor[slot], slots.excess[slot]
+    count = standing = 0
     for i in range(0, B.n, line_length(u)):
         gradient = line_as_floats(sums, i) - excess
         entries = add_product(line(u, i), gradient, line(peaks, i) * factor)
-        squares = squared(entries)
+        squares = _keys(B, entries)
         store(u, i, entries)
-        store(keys, i, squares + swap_neighbours(squares) if B.parts == 2 else squares)
+        opened = at_least(squares, opening)
+        store_places(slots.listed, count, opened, i)
+        count += count_bits(opened)
+        standing += count_bits(at_least(squares, clear_cut))
+    return count, standing >> B.parts - 1
 
 
-@compiled
+@inlined
+def _keys(B: Sketch, entries: Any) -> Any:
+    """|u|², which both parts of a complex entry share. A factor of 0 or 1 spares a branch."""
+    squares = squared(entries)
+    return add_product(squares, swap_neighbours(squares), B.parts - 1)
+
+
+@inlined
 def _gate(
-    B: Sketch, slots: Slots, slot: int, opening: float, width: float, shrink: float
-) -> tuple[int, float]:
-    """List x where the gate is open at all; return the count of entries and their total slope."""
+    B: Sketch, slots: Slots, slot: int, count: int, opening: float, width: float, shrink: float
+) -> float:
+    """Compute x for the listed entries, and return the sum of its slopes."""
     u, values, listed = slots.base[slot], slots.values, slots.listed
-    count = list_at_least(slots.keys, B.n, like(u, opening), listed)
     for j in range(count):
         values[j] = u[listed[j]]
     store(values, count, zero_line(u))
-    zero, steepness, shift = (
-        zero_line(u),
-        like(u, shrink / width),
-        like(u, shrink * opening / width),
-    )
-    top, slopes = zero + like(u, shrink), zero
+    steepness, shift = like(u, shrink / width), like(u, shrink / width * opening)
+    zero = slopes = zero_line(u)
+    top = zero + like(u, shrink)
     for j in range(0, count, line_length(u)):
-        keys = squared(line(values, j))
-        keys = (keys + swap_neighbours(keys) if B.parts == 2 else keys) * steepness
+        keys = _keys(B, line(values, j)) * steepness
         gate = smaller(larger(keys - shift, zero), top)
         slopes += add_product(gate, where_below(gate, top, keys), like(u, 2 / B.parts))
         store(values, j, line(values, j) * gate)
-    return count, total(slopes)
+    return total(slopes)
 
 
-@compiled
+@inlined
 def _advance(task: Task, slots: Slots, slot: int, z: Pointer, count: int, slope: float) -> None:
     """The next r and x̃, from the listed x."""
     B, r, base = task.B, slots.r[slot], slots.base[slot]
@@ -281,15 +306,19 @@ def _advance(task: Task, slots: Slots, slot: int, z: Pointer, count: int, slope:
         at, value = listed[j], values[j] * gain
         base[at] += value
         weights[j] = value * peaks[at] * like(r, 1 / SHORT_LEVELS)
+    store(weights, count, zero_line(weights))
     subtract_columns(B, listed, weights, count, r)
-    _encode(B, slots, slot)
 
 
 @compiled
-def _choose(B: Sketch, slots: Slots, size: int, guess: Any, atoms: Pointer) -> None:
+def _choose(B: Sketch, slots: Slots, slot: int, size: int, guess: Any, found: Found) -> None:
     """List the atoms with the largest keys. The parts of a complex atom tie, so come in pairs."""
-    for i in range(0, B.n, line_length(slots.keys)):
-        store(slots.keys, i, nan_to_infinity(line(slots.keys, i)))
+    signal, u = slots.signal[slot], slots.base[slot]
+    for i in range(0, B.n, line_length(u)):
+        store(slots.keys, i, nan_to_infinity(_keys(B, line(u, i))))
     list_largest(slots.keys, B.n, size * B.parts, guess, slots.listed)
-    for j in range(size):
-        atoms[j] = slots.listed[j * B.parts] >> B.parts - 1
+    found.sizes[signal] = size
+    for j in range(size * B.parts):
+        at = slots.listed[j]
+        found.atoms[signal][j >> B.parts - 1] = at >> B.parts - 1
+        found.values[signal][j] = u[at] / B.lengths[at]

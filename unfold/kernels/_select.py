@@ -21,7 +21,7 @@ from unfold.kernels._simd import (
     zero_line,
 )
 
-SLACK = 8  # Lists of indices are written, and read, up to this far past their end.
+SLACK = 16  # Lists of indices are written, and read, up to this far past their end.
 
 
 @compiled
@@ -38,10 +38,8 @@ def list_at_least(keys: Pointer, n: int, cut: Any, out: Pointer) -> int:
     count = 0
     for i in range(0, n, line_length(keys)):
         bits = at_least(line(keys, i), cut)
-        for first in range(0, line_length(keys), 8):
-            byte = bits >> first & 255
-            store_places(out, count, byte, i + first)
-            count += count_bits(byte)
+        store_places(out, count, bits, i)
+        count += count_bits(bits)
     return count
 
 

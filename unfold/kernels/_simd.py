@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from unfold.kernels._compile import FEATURES
 from unfold.kernels._pointers import BAND, LINE, STRIPE
 
 _INDEX = ir.IntType(32)
@@ -167,6 +168,18 @@ def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
     if pointer.dtype != vector.dtype:
         return None
     return types.none(pointer, types.intp, vector), lambda _, builder, __, a: write(builder, *a)
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Ask for the line that holds this entry, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        reading, nearest_cache, data = _INDEX(0), _INDEX(3), _INDEX(1)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, reading, nearest_cache, data)
+
+    return types.none(pointer, types.intp), emit
 
 
 # Arithmetic.
@@ -360,20 +373,33 @@ _PLACES = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable"
 
 
 @intrinsic
-def store_places(typing: Any, pointer: Any, index: Any, byte: Any, first: Any) -> Any:
-    """Write `first` plus the place of each set bit of a byte, by table and without a branch.
+def store_places(typing: Any, pointer: Any, index: Any, bits: Any, first: Any) -> Any:
+    """Write `first` plus the place of each of up to 16 set bits, without a branch.
 
-    It always writes eight integers; those past the set bits mean nothing.
+    It may write 16 integers; those past the set bits mean nothing.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, at, bits, base = arguments
-        table = context.insert_const_bytes(builder.module, _PLACES.tobytes(), "places")
-        row = read(builder, table, builder.mul(bits, bits.type(8)), ir.VectorType(ir.IntType(8), 8))
-        places = builder.zext(row, ir.VectorType(_INDEX, 8))
-        write(builder, target, at, builder.add(places, repeat(builder, base, 8)))
-
+    emit = _places_by_compressing if "avx512f" in FEATURES else _places_by_table
     return types.none(pointer, types.intp, types.intp, types.int32), emit
+
+
+def _places_by_compressing(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    target, at, bits, first = arguments
+    kind = ir.VectorType(_INDEX, 16)
+    places = builder.add(ir.Constant(kind, list(range(16))), repeat(builder, first, 16))
+    mask = builder.bitcast(builder.trunc(bits, ir.IntType(16)), ir.VectorType(ir.IntType(1), 16))
+    name = "llvm.x86.avx512.mask.compress.v16i32"
+    write(builder, target, at, call(builder, name, kind, places, places, mask))
+
+
+def _places_by_table(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    target, at, bits, first = arguments
+    table = context.insert_const_bytes(builder.module, _PLACES.tobytes(), "places")
+    for shift in (0, 8):
+        byte = builder.and_(builder.lshr(bits, bits.type(shift)), bits.type(255))
+        row = read(builder, table, builder.mul(byte, bits.type(8)), ir.VectorType(ir.IntType(8), 8))
+        base = repeat(builder, builder.add(first, _INDEX(shift)), 8)
+        write(builder, target, at, builder.add(builder.zext(row, base.type), base))
+        at = builder.add(at, builder.ctpop(byte))
 
 
 # Floats as integers, which order non-negative floats as their values do.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.kernels._compile import EntryPoint
-from unfold.kernels._inner import compiled
-from unfold.kernels._integers import add_byte_products, store_rounded, stripe_as_floats
+from unfold.kernels._inner import inlined
+from unfold.kernels._integers import add_byte_products, line_as_floats, store_rounded
 from unfold.kernels._matrix import MOVE, Packed
 from unfold.kernels._pointers import (
     BAND,
@@ -24,14 +24,12 @@ from unfold.kernels._pointers import (
     padded,
     round_up,
 )
-from unfold.kernels._products import TILE, energy, multiplier, peak
+from unfold.kernels._products import BLOCK, TILE, energy, four_rows, multiplier, peak, prefetch_four
 from unfold.kernels._simd import (
     band_length,
     line,
     line_length,
     store,
-    stripe,
-    stripe_length,
     subtract_product,
     total,
     zero_line,
@@ -71,7 +69,7 @@ def sketch(A: Packed, whitener: Whitener) -> Sketch:
         m=m,
         n=n,
         parts=parts,
-        columns=aligned(np.int16, n, padded(m)),
+        columns=aligned(np.int16, padded(n), padded(m)),
         panels=aligned(np.int32, round_up(n, width) // width, round_up(m, 4) // 4 * width),
         peaks=aligned(np.float32, padded(n)),
         lengths=aligned(np.float32, padded(n)),
@@ -110,7 +108,7 @@ def _fill(source: tuple[Array, Array], first: int, scratch: Any, target: Sketch)
             panel[i * width + at % width] = words[i] ^ BYTE_OFFSET * 0x01010101
 
 
-@compiled
+@inlined
 def quantise(v: Pointer, n: int, levels: int, out: Pointer) -> tuple[Any, Any]:
     """Round v to integers within ±`levels`, and return its peak and their sum."""
     largest, sums = peak(v, n), zero_line(v)
@@ -123,11 +121,22 @@ def quantise(v: Pointer, n: int, levels: int, out: Pointer) -> tuple[Any, Any]:
 multiply_bytes = multiplier(add_byte_products)
 
 
-@compiled
+@inlined
 def subtract_columns(B: Sketch, chosen: Pointer, weights: Pointer, count: int, r: Pointer) -> None:
-    """r −= Σ weights[j]·columns[chosen[j]]. It waits on memory, which 16 bits halve."""
-    for i in range(0, B.m, stripe_length(r)):
-        rest = stripe(r, i)
-        for j in range(count):
-            rest = subtract_product(rest, stripe_as_floats(B.columns[chosen[j]], i), weights[j])
-        store(r, i, rest)
+    """r −= Σ weights[j]·columns[chosen[j]], for weights that are zero to the end of their block.
+
+    It waits on memory, which 16 bits halve. Four columns stream by while the next four are fetched.
+    """
+    rows, width = B.columns, line_length(r)
+    for j in range(0, count, BLOCK):
+        a, b, c, d = four_rows(rows, chosen, j)
+        ahead = four_rows(rows, chosen, j + BLOCK)
+        wa, wb, wc, wd = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for start in range(0, B.m, 2 * width):
+            prefetch_four(ahead, start)
+            for half in range(2):
+                i = start + half * width
+                rest = subtract_product(line(r, i), line_as_floats(a, i), wa)
+                rest = subtract_product(rest, line_as_floats(b, i), wb)
+                rest = subtract_product(rest, line_as_floats(c, i), wc)
+                store(r, i, subtract_product(rest, line_as_floats(d, i), wd))
