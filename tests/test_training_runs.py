@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from sparse_problems import draw
@@ -75,6 +76,18 @@ def exit_code(process):
 def train_at_a_terminal(words):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     main(["train", *words])
+
+
+def train_in_the_background(words):
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The signal by which torch would end the ranks.
+    main(["train", *words, "trainer.tensorboard=true"])
+
+
+def is_at_work(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def train_as_a_node(words, rank, port):
@@ -180,6 +193,23 @@ def test_spawned_ranks_and_ranks_on_two_nodes_agree_and_write_once():
     assert os.listdir("runs") == ["miht"]
     assert sorted(os.listdir("spawned")) == sorted(os.listdir("alone"))
     assert json.loads(Path("spawned/metrics.json").read_text())["signals"] == 20
+
+
+def test_spawned_ranks_end_when_their_run_is_killed():
+    words = [*SMALL, "trainer=ddp", "trainer.search=false", "trainer.steps=1000000"]
+    with started(train_in_the_background, words) as process:
+        while not list(Path("runs/miht/tensorboard").glob("events*")) and process.is_alive():
+            time.sleep(0.05)
+        ranks = psutil.Process(process.pid).children()
+    try:
+        deadline = time.monotonic() + 60
+        while any(map(is_at_work, ranks)) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        assert len(ranks) >= 2
+        assert not any(map(is_at_work, ranks))
+    finally:
+        for rank in filter(is_at_work, ranks):
+            rank.kill()
 
 
 def test_nodes_without_a_launcher_are_refused():

@@ -1,6 +1,8 @@
 """Running the gradient steps under Lightning, in one process or many."""
 
 import logging
+import multiprocessing
+import os
 import signal
 import tempfile
 import threading
@@ -65,8 +67,17 @@ def _strategy(ranks: Ranks) -> Any:
 
 class _Spawned(DDPStrategy):
     def setup_environment(self) -> None:
-        _silence()  # This runs in the new process, which inherits no settings.
+        """The first thing that a spawned rank runs."""
+        _silence()
+        threading.Thread(target=_end_with_parent, daemon=True).start()
         super().setup_environment()
+
+
+def _end_with_parent() -> None:
+    """Ranks that outlived a killed run would write in the folder of the run that resumes it."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _tensorboard(folder: Path) -> TensorBoardLogger:
