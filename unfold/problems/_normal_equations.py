@@ -49,15 +49,17 @@ class Cholesky:
         pivots.copy_(torch.where(dependent, _HUGE * self.ridge.sqrt(), pivots))
 
 
-def conjugate_gradients(gram: Map, b: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """x, and which signals fell short. Each channel of each signal stops by itself."""
+def conjugate_gradients(
+    gram: Map, b: Tensor, start: Tensor, tolerance: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """x, and which signals fell short of rounding. Each channel of each signal stops by itself."""
     rounding = torch.finfo(real_type(b.dtype)).eps
     unit = nonzero(b.abs().amax(-1, keepdim=True))
     b, x = b / unit, start / unit
     total = _energy(b)
     x = torch.where(total > 0, x, 0)
     residual = direction = b - gram(x)
-    energy, enough = _energy(residual), (_ROUNDINGS * rounding) ** 2 * total
+    energy, enough = _energy(residual), (tolerance + _ROUNDINGS * rounding) ** 2 * total
     for _ in range(_MOST_ITERATIONS):
         active = energy > enough
         if not active.any():
