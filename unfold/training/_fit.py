@@ -93,7 +93,7 @@ def fit(
         journal = Journal(Path(run_dir), record | _fingerprint(net, y))
     snapshot = None
     try:
-        snapshot = journal and journal.read()
+        snapshot = journal.read() if journal else None
         if snapshot is None:
             snapshot = _first_snapshot(net, x, y, search and ranks.is_first, progress)
             if journal is not None:
