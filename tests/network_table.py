@@ -4,7 +4,6 @@ import pytest
 import torch
 from sparse_problems import draw
 
-import unfold
 from unfold.networks._registry import NETWORKS
 
 VARIANTS = {
@@ -35,6 +34,8 @@ every_network_with_k = pytest.mark.parametrize("case", _cases(lambda cls: cls._n
 def build(case, A, k=5, layers=4, **options):
     name, variant = case
     cls = NETWORKS[name]
+    if not cls._needs_k:  # It always conditions its matrix.
+        options = {key: v for key, v in options.items() if key not in ("precondition", "normalize")}
     return cls(A, layers=layers, **({"k": k} if cls._needs_k else {}), **{**variant, **options})
 
 
@@ -52,7 +53,7 @@ def perturbed(net, seed=0):
     """The network with other numbers in every layer, as after training."""
     generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
-        for part in net.modules():
-            if isinstance(part, unfold.layers.Schedule):
-                part.raw += 0.05 * torch.randn(part.raw.shape, generator=generator)
+        for name, values in net.named_parameters():
+            if not name.startswith("problem."):
+                values += 0.05 * torch.randn(values.shape, generator=generator)
     return net

@@ -82,10 +82,17 @@ def largest(u: Tensor, k: int, temperature: float = 0.0, within: Support | None 
     if not (temperature and size.requires_grad):
         return Support(mask, None, k)
     cut = size.gather(-1, places.gather(-1, order)).mean(-1, keepdim=True)
-    return Support(mask, soft_mask(size, cut, temperature), k)
+    return Support(mask, _soft_mask(size, cut, temperature), k)
 
 
-def soft_mask(size: Tensor, cut: Tensor, temperature: float) -> Tensor:
+def above(ratio: Tensor, temperature: float) -> Support:
+    """The coordinates whose magnitude, as a ratio to the cut, is above 1."""
+    is_relaxed = temperature and ratio.requires_grad
+    soft = ((ratio - 1) / temperature).clamp(max=_SATURATED).sigmoid() if is_relaxed else None
+    return Support(ratio > 1, soft, ratio.shape[-1])
+
+
+def _soft_mask(size: Tensor, cut: Tensor, temperature: float) -> Tensor:
     """sigmoid((size/cut − 1)/temperature)."""
     # Once a signal is recovered its cut is rounding noise, and 1/cut would swamp the gradient.
     floor = 1e-4 * size.detach().amax(-1, keepdim=True)

@@ -1,156 +1,205 @@
 """Hard thresholding at a cut that follows each signal's noise, with no k."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from unfold._tensors import nonzero, real_type, squared
+from unfold._tensors import real_type, squared
 from unfold.layers import State, Support, magnitudes
-from unfold.layers._ridge import estimate_log_ridge
-from unfold.layers._selection import soft_mask
+from unfold.layers._controller import Controller
+from unfold.layers._selection import above
 from unfold.networks._network import Estimator, Network
 from unfold.networks._recipe import Recipe
 from unfold.networks._registry import register
 from unfold.problems._least_squares import linear
 from unfold.problems._problem import System
+from unfold.problems._ridge import RidgeFilter, real_dimensions
 
-NAMES = ("threshold", "step", "weight", "epsilon", "onsager", "jump", "gain", "damping", "ridge")
-FEATURES, HIDDEN = 9, 24
 MOST_DIVERGENCE = 0.9
 JUMP_WIDTH = 0.4
+# The theory's 1 would leave no cut at all for a square matrix.
+MEASURED_DISCOUNT = 0.85
+
+
+class Numbers(NamedTuple):
+    """What a layer learns. All are positive, and the controller scales each for each signal."""
+
+    threshold: Any
+    weight: Any
+    epsilon: Any
+    step: Any
+    onsager: Any
+    jump: Any
+    gain: Any
+    relaxation: Any
+    ridge: Any
+
+
+# How fast each may move. The extrapolation is the touchiest.
+_PACE = Numbers(0.4, 1.0, 1.5, 0.3, 0.6, 0.6, 0.5, 0.3, 4.0)
+_FEATURES = 8
 
 
 class _Tracking(State):
+    """`point` is x̃, where the next direction is taken. The rest is (batch, 1, 1) or as u."""
+
+    numbers: Numbers
+    u: Tensor
+    ratio: Tensor
+
     def __init__(self, system: System) -> None:
         super().__init__(system)
+        self.filter = RidgeFilter(linear(system).B, self.x.dtype)
         self.point = self.x
         zero = torch.zeros_like(self.x[:, :1, :1].real)
-        self.first = self.last = self.divergence = self.ridge_shift = self.cut = zero
-        self.values: dict[str, Tensor] = {}
+        self.first_level = self.level = self.divergence = self.ridge_shift = zero
 
 
 @register("adaptive_iht")
 class AdaptiveIHT(Network):
-    temperature = 0.15
+    """Iterative hard thresholding that needs neither k nor the noise level. From x̃ = 0:
+
+        g = Aᴴ(AAᴴ + λ)⁻¹(y − Ax̃), scaled;  u = x̃ + μg;  cut = θ·(the noise in u)
+        x = [|u| > cut]·u·(1 − γ·cut²/(|u|² + ε²·cut²))
+        x̃ = (x − d·u)/(1 − d),  where d is the mean slope of x in u: the Onsager correction
+
+    Each layer learns these numbers, and one small perceptron adjusts them to each signal's noise,
+    density and progress. The network always normalises and preconditions.
+
+    Args:
+        A: A matrix or an operator, wide or tall.
+        layers: How many iterations to run.
+        threshold: θ at the start: one number, or one for each layer.
+        weight: γ at the start.
+        per_coordinate: Learn a factor on each coordinate's cut, for supports that are not uniform.
+        joint: Take (..., channels, m), with one support for all channels.
+        nonnegative: Keep positive entries only. A and y must be real.
+    """
+
+    temperature = 0.06
     _rows = "rotate"
     _needs_k = False
     _needs_matrix = True
-    _recipe = Recipe(
-        steps=600, learning_rate=0.03, validation=3000, power=0.3, inner_weight=0.3, floor=1e-7
-    )
+    _recipe = Recipe(steps=400, learning_rate=0.03, pool=6, inner_weight=0.6, floor=1e-7)
 
     def __init__(
         self,
         A: Any,
         layers: int = 16,
         *,
-        threshold: Any = 2.0,
+        threshold: Any = 2.3,
         weight: Any = 0.7,
         per_coordinate: bool = False,
         joint: bool = False,
         nonnegative: bool = False,
-        precondition: bool = False,
-        normalize: bool = True,
         estimator: Estimator = "soft",
         temperature: float | None = None,
     ) -> None:
         super().__init__(
-            A, None, layers, normalize=normalize, estimator=estimator, temperature=temperature
+            A, None, layers, normalize=True, estimator=estimator, temperature=temperature
         )
         self.joint, self.nonnegative = joint, nonnegative
-        self.threshold = self.schedule(threshold, "positive", search=(1.2, 3.5), name="threshold")
-        self.weight = self.schedule(weight, "positive", search=(0.2, 2.0), name="weight")
-        for name in ("step", "epsilon", "onsager", "jump", "gain", "damping"):
-            setattr(self, name, self.schedule(1.0, "positive"))
-        self.ridge = self.schedule(torch.logspace(-2, -0.5, layers), "positive")
-        generator = torch.Generator().manual_seed(0)
-        dtype = real_type(self.problem.dtype)
-        self.hidden = nn.Parameter(
-            (torch.randn(FEATURES, HIDDEN, generator=generator) * 0.5).to(dtype)
+        self.threshold = self.schedule(threshold, "positive", search=(1.5, 3.2), name="threshold")
+        self.weight = self.schedule(weight, "positive", search=(0.3, 1.3), name="weight")
+        self.epsilon = self.schedule(0.6, "positive")
+        self.step, self.onsager, self.jump, self.gain, self.relaxation = (
+            self.schedule(1.0, "positive") for _ in range(5)
         )
-        self.output = nn.Parameter(torch.zeros(HIDDEN, len(NAMES), dtype=dtype))
-        self.cuts = (
-            nn.Parameter(torch.zeros(self.problem.shape[1], dtype=dtype))
-            if per_coordinate
-            else None
-        )
+        self.ridge = self.schedule(torch.logspace(-2, -0.5, self.layers), "positive")
+        self.controller = Controller(_FEATURES, [0.2 * pace for pace in _PACE])
+        self.log_cuts = nn.Parameter(torch.zeros(self.problem.shape[1])) if per_coordinate else None
+        self.to(self.problem.device, real_type(self.problem.dtype))
 
     def start(self, system: System) -> State:
+        if self.nonnegative and system.origin.is_complex():
+            raise ValueError(
+                "nonnegative=True needs real A and y. Stack their real and imaginary parts, "
+                "or use unfold.solve, which does."
+            )
         return _Tracking(system)
 
-    def propose(self, state, layer):
-        system = linear(state.system)
-        B, n = system.B, state.x.shape[-1]
-        residual = system.residual(state.point)
-        power = B.power.to(residual.real.dtype)
-        rank = (power > 0).sum()
-        mean = nonzero(power.sum() / rank.clamp(min=1))
-        log_ridge = estimate_log_ridge(
-            residual, power / mean, self.ridge[layer].log() + state.ridge_shift
-        )
-        weights = 1 / (power + mean * log_ridge.exp())
-        share = nonzero((weights * power).sum(-1, keepdim=True) / n)
-        g = B.adjoint(weights / share * residual)
-        level = (squared(g).sum((1, 2), keepdim=True) / n + 1e-30).sqrt()
+    def propose(self, state: State, layer: int) -> Tensor:
+        assert isinstance(state, _Tracking)
+        residual = linear(state.system).residual(state.point)
+        prior = self.ridge.raw[layer] + state.ridge_shift
+        g, share = state.filter.direction(residual, state.filter.log_ridge(residual, prior))
+        level = (squared(g).sum((1, 2), keepdim=True) / g.shape[-1] + 1e-30).sqrt()
         if layer == 0:
-            state.first = state.last = level
-        dims = g.shape[1] * (2 if g.is_complex() else 1)
-        one = torch.ones_like(level)
-        features = torch.cat(
-            [
-                one,
-                (1 + (level / state.first).log() / 3).tanh(),
-                (2 * (level / state.last).log()).tanh(),
-                (3 * state.divergence / share - 1).tanh(),
-                one * (1 + (rank / n).log() / 1.5).tanh(),
-                2 * share * n / rank - 1,
-                one * (1 - 1 / math.sqrt(dims)),
-                one * self.nonnegative,
-                one * (2 * layer / self.layers - 1),
-            ],
-            -1,
-        ).detach()
-        shifts = 0.2 * (features @ self.hidden.to(one.dtype)).tanh() @ self.output.to(one.dtype)
-        state.last = level
-        state.ridge_shift = 4 * shifts[..., -1:]
-        v = state.values = {
-            name: getattr(self, name)[layer] * shifts[..., i : i + 1].exp()
-            for i, name in enumerate(NAMES[:-1])
-        }
-        theta = v["threshold"] if self.cuts is None else v["threshold"] * self.cuts.exp()
-        radius = (1 - 2 / (9 * dims) + (theta ** (2 / 3) - 7 / 9) / math.sqrt(dims)) ** 1.5
-        state.cut = radius * level * (1 - 0.85 * share).sqrt()
-        u = state.point + v["step"] * g
-        state.u = u
-        return u.clamp(min=0) if self.nonnegative else u
+            state.first_level = state.level = level
 
-    def select(self, state, u, layer):
-        size = state.size = magnitudes(u)
-        soft = (
-            soft_mask(size, state.cut, self.temperature)
-            if self.temperature and state.cut.requires_grad
-            else None
-        )
-        return Support(size > state.cut, soft, u.shape[-1])
+        shifts = self.controller(self._features(state, level, share))
+        logs = torch.stack([getattr(self, name).raw[layer] for name in Numbers._fields])
+        state.numbers = numbers = Numbers(*(logs.to(shifts.dtype) + shifts).exp().split(1, -1))
+        state.level, state.ridge_shift = level, shifts[..., -1:]
 
-    def refit(self, state, u, support, layer):
-        v = state.values
-        dims = u.shape[1] * (2 if u.is_complex() else 1)
-        ratio = (state.size / state.cut).clamp(max=1e6)
+        threshold = numbers.threshold
+        if self.log_cuts is not None:
+            threshold = threshold * self.log_cuts.exp().to(threshold.dtype)
+        noise = level * (1 - MEASURED_DISCOUNT * share).sqrt()
+        state.u = state.point + numbers.step * g
+        u = state.u.clamp(min=0) if self.nonnegative else state.u
+        state.ratio = magnitudes(u) * (1 / (noise * _radius(threshold, real_dimensions(u))))
+        return u
+
+    def select(self, state: State, u: Tensor, layer: int) -> Support:
+        assert isinstance(state, _Tracking)
+        return above(state.ratio, self.temperature)
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        assert isinstance(state, _Tracking)
+        numbers, dimensions = state.numbers, real_dimensions(u)
+        ratio = state.ratio.clamp(max=1e6)
         square = ratio.square()
-        inverse = 1 / (square + v["epsilon"].square())
-        pull = v["weight"] * inverse
-        kept = support.keep(1 - pull)
-        x = u * kept
-        slope = kept + support.keep(pull * inverse * square) * (2 / dims)
-        near = (1 - ((ratio - 1) / JUMP_WIDTH).square()).clamp(min=0).mean(-1, keepdim=True)
-        jump = near * (0.75 / JUMP_WIDTH / dims) * (1 - v["weight"] / (1 + v["epsilon"].square()))
-        d = (v["onsager"] * slope.mean(-1, keepdim=True) + v["jump"] * jump).clamp(
-            max=MOST_DIVERGENCE
-        )
-        state.divergence = d
-        gain = v["damping"] * v["gain"] / (1 - d)
-        state.point = gain * x - (gain * d) * state.u + (1 - v["damping"]) * state.point
+        spread = square + numbers.epsilon.square()
+        pull = numbers.weight / spread
+        kept = support.keep(torch.ones_like(ratio))
+        factor = kept * (1 - pull)
+        x = u * factor
+
+        # x jumps at the cut, which adds the jump's height times the density there to the slope.
+        slope = _mean(factor) + _mean(kept * pull * square / spread) * (2 / dimensions)
+        density = _mean((JUMP_WIDTH**2 - (ratio - 1).square()).relu()) * (0.75 / JUMP_WIDTH**3)
+        height = 1 - numbers.weight / (1 + numbers.epsilon.square())
+        d = numbers.onsager * slope + numbers.jump * height * density / dimensions
+        state.divergence = d = d.clamp(-MOST_DIVERGENCE, MOST_DIVERGENCE)
+
+        # The gain fades with the error, so that the solution stays a fixed point.
+        gain = numbers.gain ** (state.level / state.first_level).clamp(max=1)
+        scale = numbers.relaxation * gain / (1 - d)
+        state.point = scale * x - (scale * d) * state.u + (1 - numbers.relaxation) * state.point
         return x
+
+    def _features(self, state: _Tracking, level: Tensor, share: Tensor) -> Tensor:
+        one, measured = torch.ones_like(level), state.filter.rank / state.x.shape[-1]
+        features = [
+            one,
+            (1 + (level / state.first_level).log() / 3).tanh(),  # the error that is left
+            (2 * (level / state.level).log()).tanh(),  # the last layer's progress
+            (3 * state.divergence / share - 1).tanh(),  # how full the support is
+            one * (1 + measured.log() / 1.5).tanh(),  # the matrix's shape
+            2 * share / measured - 1,  # how much of the spectrum stands above the noise
+            one * (1 - real_dimensions(state.x) ** -0.5),
+            one * self.nonnegative,
+        ]
+        return torch.cat(features, -1)
+
+    def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
+        paces = {id(getattr(self, name).raw): pace for name, pace in _PACE._asdict().items()}
+        own, *matrix = super()._parameter_groups(learning_rate)
+        return [
+            {"params": [p], "lr": learning_rate * paces.get(id(p), 0.5)} for p in own["params"]
+        ] + matrix
+
+
+def _radius(threshold: Tensor, dimensions: int) -> Tensor:
+    """The norm that unit noise in so many dimensions passes as rarely as `threshold` in one.
+
+    This is Wilson and Hilferty's approximation to the quantiles of χ².
+    """
+    cube_root = 1 - 2 / (9 * dimensions) + (threshold ** (2 / 3) - 7 / 9) / dimensions**0.5
+    return cube_root**1.5
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.mean(-1, keepdim=True)

@@ -33,6 +33,13 @@ def chosen_kernel(net: "Network", y: Tensor, backend: Backend) -> Fused | None:
     return None
 
 
+def is_quick(net: "Network") -> bool:
+    """Whether running it costs little beside a gradient step: on a GPU, or through a kernel."""
+    if net.problem.device.type != "cpu":
+        return True
+    return _obstacle(net, torch.empty(0), wants_gradient=False) is None and bool(net._kernel())
+
+
 def table_kernel(net: "Network", refit: bool, **regularizer: Any) -> Fused | None:
     """The kernel for layers that are no more than a step, a momentum, a size and a refit."""
     if net.joint:

@@ -7,6 +7,7 @@ from torch import Tensor
 from unfold.layers import State, Support, largest
 from unfold.networks._iht import MOMENTA, Descent
 from unfold.networks._network import Network, Options
+from unfold.networks._recipe import WITH_REFIT
 from unfold.networks._registry import register
 from unfold.problems._problem import System
 
@@ -40,7 +41,8 @@ class CoSaMP(_MergeAndPrune):
     from `unfold.problems` this is GCoSaMP. `Network` describes the other keywords.
     """
 
-    temperature = 0.1
+    temperature = 0.25
+    _recipe = WITH_REFIT
     _new_per_kept = 2
 
     def __init__(

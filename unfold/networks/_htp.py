@@ -9,6 +9,7 @@ from unfold.layers import State, Support
 from unfold.networks._fused import Fused, table_kernel
 from unfold.networks._iht import Descent
 from unfold.networks._network import Options
+from unfold.networks._recipe import WITH_REFIT
 from unfold.networks._registry import register
 from unfold.problems._least_squares import linear
 
@@ -21,7 +22,8 @@ class HTP(Descent):
     GHTP. `Network` describes the other keywords.
     """
 
-    temperature = 0.1
+    temperature = 0.25
+    _recipe = WITH_REFIT
     _steps = (0.3, 8.0)
 
     def __init__(
@@ -57,7 +59,6 @@ class SHTP(HTP):
 class FastHTP(Descent):
     """HTP with `inner_steps` steps of steepest descent on S in place of least squares."""
 
-    temperature = 0.15
     _steps = (0.3, 6.0)
     _needs_matrix = True
 

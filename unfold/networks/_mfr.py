@@ -10,6 +10,7 @@ from unfold.layers import State, Support, largest
 from unfold.networks._fused import Fused, table_kernel
 from unfold.networks._iht import Descent
 from unfold.networks._network import Options
+from unfold.networks._recipe import WITH_REFIT
 from unfold.networks._registry import register
 from unfold.operators._spectrum import extreme_eigenvalues
 from unfold.problems._conditioning import row_powers
@@ -67,7 +68,7 @@ class MFR(Descent):
                 "The adaptive step does not combine with chebyshev. Choose one of them."
             )
         if least_squares:
-            self.temperature, self._steps = 0.1, (0.1, 8.0)
+            self._recipe, self._steps = WITH_REFIT, (0.1, 8.0)
         super().__init__(A, k, layers, step, momentum, **options)
         self.chebyshev, self.least_squares, self.adaptive = chebyshev, least_squares, adaptive
         if adaptive:

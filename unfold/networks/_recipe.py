@@ -8,6 +8,9 @@ class Recipe:
     """The defaults of `unfold.fit` for one method.
 
     Attributes:
+        validation: Signals to validate on. Rare failures show only among many.
+        pool: Draw this many batches a step, and fill a quarter of the batch with the signals that
+            the network does worst on. Otherwise the gradient never meets the rare failure.
         missed_energy: Train on the energy that the soft mask misses, in place of the error.
         power: Of the mean over signals. At 0 all count alike; towards 1 the worst count most.
         inner_weight: Of the mean loss over the layers, beside the last layer's.
@@ -16,9 +19,16 @@ class Recipe:
 
     steps: int = 300
     batch_size: int = 32
-    learning_rate: float = 0.04
-    validation: int = 1000
+    learning_rate: float = 0.015
+    validation: int = 8000
+    pool: int = 16
     missed_energy: bool = False
-    power: float = 0.0
-    inner_weight: float = 1.0
+    power: float = 0.3
+    inner_weight: float = 0.3
     floor: float = 1e-8
+
+
+# With a refit, a layer's error depends on its step only through the support.
+WITH_REFIT = Recipe(
+    steps=150, validation=2000, pool=1, missed_energy=True, power=0.0, inner_weight=3.0
+)

@@ -29,7 +29,7 @@ class Conditioned:
         mixer: P, unless it is the identity.
         scales: D's diagonal, unless it is the identity.
         gain: A factor in P, for a B that is not stored.
-        power: The squared length of each row, if the rows are orthogonal.
+        power: The squared length of each row, if the rows are orthogonal; or one for all.
         coupling: BBᴴ off its diagonal. It is zero in value and carries the gradient to A.
     """
 
@@ -93,7 +93,7 @@ def _with_flat_spectrum(
     A: Operator, mixer: Operator | None, scales: Tensor | None, norms: Tensor
 ) -> Conditioned:
     gain = 1 / nonzero(norms.mean())
-    power = ((gain * norms).square().sum() / min(A.shape)).expand(min(A.shape))
+    power = (gain * norms).square().sum(0, keepdim=True) / min(A.shape)
     return Conditioned(A, None, mixer, scales, gain, power)
 
 

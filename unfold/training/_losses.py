@@ -11,6 +11,7 @@ from unfold.networks import Network
 
 # Relative squared errors below this count as exact: it is single precision's reach.
 _EXACT = 1e-10
+_DIVERGED = 1e30
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Score:
 
     @property
     def value(self) -> float:
-        return (self.nmse_db + self.mean_db) / 2
+        return (2 * self.nmse_db + self.mean_db) / 3
 
     def improves_on(self, best: "Score", start: "Score") -> bool:
         """Better in the two figures together, and in neither worse than the start."""
@@ -36,11 +37,17 @@ class Score:
 
 
 @torch.no_grad()
+def squared_errors(net: Network, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """‖x̂ − x‖² and ‖x‖² for each signal, on the CPU, in one unit that keeps them in range."""
+    axes = tuple(range(1, x.ndim))
+    errors, sizes = (safe_norm(v, axes).flatten().cpu().double() for v in (net(y) - x, x))
+    errors, sizes = errors / nonzero(sizes.max()), nonzero(sizes / nonzero(sizes.max()))
+    return errors.square().nan_to_num(_DIVERGED).clamp(max=_DIVERGED), sizes.square()
+
+
 def score(net: Network, x: Tensor, y: Tensor) -> Score:
-    unit = nonzero(x.abs().max())
-    errors = squared(((net(y) - x) / unit).cpu()).flatten(1).double().sum(1)
-    energies = squared((x / unit).cpu()).flatten(1).double().sum(1)
-    each = (errors / nonzero(energies)).nan_to_num(1e30, 1e30).clamp(min=_EXACT, max=1e30)
+    errors, energies = squared_errors(net, x, y)
+    each = (errors / energies).clamp(min=_EXACT)
     pooled = (each * energies).sum() / energies.sum()
     return Score(10 * math.log10(pooled), 10 * float(each.log10().mean()))
 

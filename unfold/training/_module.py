@@ -15,7 +15,7 @@ from unfold.training._best import weights_of
 from unfold.training._journal import Journal, Snapshot
 from unfold.training._losses import loss, score
 from unfold.training._signals import generator_for
-from unfold.training._sources import TRAINING, Source, Validation
+from unfold.training._sources import TRAINING, Source, Validation, training_batch
 
 _VALIDATIONS = 8
 _SECONDS_BETWEEN_SAVES = 30
@@ -62,7 +62,7 @@ class Training(lightning.LightningModule):
 
     def training_step(self, step: int, _: int) -> Tensor:
         generator = generator_for(self.seed, TRAINING, step, self.global_rank)
-        value = loss(self.net, *self.source._batch(self.net.problem, self.batch_size, generator))
+        value = loss(self.net, *training_batch(self.net, self.source, self.batch_size, generator))
         # A one-layer HTP, say, has no use for some parameters. Each still needs a gradient.
         return value + 0 * sum(p.sum().real for p in self.parameters())
 

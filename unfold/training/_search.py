@@ -1,4 +1,4 @@
-"""The best constants: one step, one momentum and one working size for all layers.
+"""The best constants, one step, momentum and working size for all layers; and the best ramp.
 
 The relaxed gradient is biased and cannot see `working_k`, so training starts from here.
 """
@@ -15,12 +15,16 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from unfold.networks import Network
+from unfold.networks._fused import is_quick
 from unfold.training._losses import score
 
-_SCOUTING_SIGNALS, _REFINING_SIGNALS = 48, 256
+Keywords = dict[str, Any]
+
+_SCOUTING_SIGNALS, _REFINING_SIGNALS = 48, 128
 _SCOUTS_AN_AXIS, _STEPS_AN_AXIS = 16, 16
 _PROMISING, _FINALISTS = 5, 3
-_WIDEST, _FULLEST = 3.0, 0.8
+_NARROWEST, _WIDEST, _FULLEST = 0.15, 3.0, 0.8
+_REFUSED = 1e3
 
 
 @dataclass(frozen=True)
@@ -37,52 +41,100 @@ class _Axis:
         value = self.low * (self.high / self.low) ** place
         return round(value) if self.whole else float(f"{value:.3g}")
 
+    def place(self, value: float) -> float:
+        if self.low <= 0:
+            return (value - self.low) / (self.high - self.low)
+        return math.log(max(value / self.low, 1)) / math.log(self.high / self.low)
 
-def best_constants(net: Network, x: Tensor, y: Tensor, progress: bool = False) -> dict[str, Any]:
-    """The constructor keywords with which `net.twin` does best on these signals.
 
-    A spread of points is scored on a few signals, Nelder–Mead refines the best on more, and the
-    last few are compared on all of them, the network's own constants included.
-    """
-    axes = _axes(net)
-    if not axes:
-        return {}
-    scouts = scipy.stats.qmc.Halton(len(axes), scramble=False).random(_SCOUTS_AN_AXIS * len(axes))
-    steps = _STEPS_AN_AXIS * len(axes)
-    scores: dict[tuple[int, tuple[float, ...]], float] = {}
+class _Space:
+    """The unit cube, as constructor keywords that are scored on the first so many signals."""
 
-    def constants(place: np.ndarray) -> tuple[float, ...]:
-        return tuple(axis.value(float(at)) for axis, at in zip(axes.values(), place, strict=True))
+    def __init__(
+        self, net: Network, axes: dict[str, _Axis], x: Tensor, y: Tensor, bar: tqdm
+    ) -> None:
+        self.net, self.axes, self.x, self.y, self.bar = net, axes, x, y, bar
+        self.tried: dict[tuple[int, str], tuple[float, Keywords]] = {}
 
-    def measure(values: tuple[float, ...], count: int) -> float:
-        if (count, values) not in scores:
-            twin = _twin(net, dict(zip(axes, values, strict=False)))
-            scores[count, values] = 1e3 if twin is None else score(twin, x[:count], y[:count]).value
-        bar.update()
-        return scores[count, values]
+    def keywords(self, place: np.ndarray) -> Keywords:
+        values = {
+            name: axis.value(float(at))
+            for (name, axis), at in zip(self.axes.items(), place, strict=True)
+        }
+        if "first" in values:
+            ends, reach = [values.pop("first"), values["working_k"]], values.pop("reach")
+            depth = np.linspace(0, 1, self.net.layers - 1)
+            return {
+                **values,
+                "working_k": np.interp(depth, [0, reach], ends).round().astype(int).tolist(),
+            }
+        return values
 
-    def on(count: int) -> Callable[[np.ndarray], float]:
-        return lambda place: measure(constants(place), count)
+    def measure(self, keywords: Keywords, count: int) -> float:
+        key = count, repr(keywords)
+        if key not in self.tried:
+            twin = _twin(self.net, keywords)
+            value = _REFUSED if twin is None else score(twin, self.x[:count], self.y[:count]).value
+            self.tried[key] = value, keywords
+        self.bar.update()
+        return self.tried[key][0]
 
-    total = len(scouts) + _PROMISING + steps + _FINALISTS + 1
-    with tqdm(total=total, desc="Searching constants", disable=not progress, leave=False) as bar:
-        promising = sorted(scouts, key=on(_SCOUTING_SIGNALS))[:_PROMISING]
-        start = min(promising, key=on(_REFINING_SIGNALS))
-        simplex = start + np.vstack([0 * start, np.diag(np.where(start < 0.5, 0.15, -0.15))])
+    def best(self, scouts: np.ndarray, rival: Keywords) -> Keywords:
+        """Score the scouts on a few signals, refine the best by Nelder–Mead on more, and compare
+        the last few with `rival` on all of them."""
+        refining = max(_REFINING_SIGNALS, len(self.x) // 5)
+
+        def on(count: int) -> Callable[[np.ndarray], float]:
+            return lambda place: self.measure(self.keywords(place), count)
+
+        steps = _STEPS_AN_AXIS * len(self.axes)
+        self.bar.reset(len(scouts) + _PROMISING + steps + _FINALISTS + 1)
+        start = min(sorted(scouts, key=on(_SCOUTING_SIGNALS))[:_PROMISING], key=on(refining))
+        simplex = start + np.vstack([0 * start, np.diag(np.where(start < 0.5, 0.12, -0.12))])
         scipy.optimize.minimize(
-            on(_REFINING_SIGNALS),
+            on(refining),
             start,
             method="Nelder-Mead",
-            bounds=[(0, 1)] * len(axes),
+            bounds=[(0, 1)] * len(self.axes),
             options={"initial_simplex": simplex, "maxfev": steps, "xatol": 0.01, "fatol": math.inf},
         )
-        refined = sorted((v, key[1]) for key, v in scores.items() if key[0] == _REFINING_SIGNALS)
-        finalists = [(), *(values for _, values in refined[:_FINALISTS])]
-        best = min(finalists, key=lambda values: measure(values, len(x)))
-    return dict(zip(axes, best, strict=False))
+        refined = [entry for (count, _), entry in self.tried.items() if count == refining]
+        refined.sort(key=lambda entry: entry[0])
+        finalists = [rival, *(keywords for _, keywords in refined[:_FINALISTS])]
+        return min(finalists, key=lambda keywords: self.measure(keywords, len(self.x)))
 
 
-def _twin(net: Network, constants: dict[str, Any]) -> Network | None:
+def best_constants(net: Network, x: Tensor, y: Tensor, progress: bool = False) -> Keywords:
+    """The keywords with which `net.twin` does best on these signals: none, if its own are best."""
+    if not (axes := _axes(net)):
+        return {}
+    with tqdm(desc="Searching constants", disable=not progress, leave=False) as bar:
+        return _Space(net, axes, x, y, bar).best(_spread(len(axes)), {})
+
+
+def best_ramp(
+    net: Network, constants: Keywords, x: Tensor, y: Tensor, progress: bool = False
+) -> Keywords:
+    """Like `best_constants`, from which it starts, but `working_k` may run up to its last value."""
+    axes = _axes(net)
+    if "working_k" not in axes or net.k is None or net.layers < 3 or not is_quick(net):
+        return constants
+    known = {**net.arguments, "working_k": net.k, **constants}
+    found = [axis.place(float(np.mean(known[name]))) for name, axis in axes.items()]
+    axes["first"] = _Axis(max(1, _NARROWEST * net.k), axes["working_k"].high, whole=True)
+    axes["reach"] = _Axis(0.2, 1.0)
+    # The constants are only jostled, while the ramp's own two numbers are tried widely.
+    scouts = _spread(len(axes))[: 3 * _SCOUTS_AN_AXIS]
+    scouts[:, :-2] = (found + 0.25 * (scouts[:, :-2] - 0.5)).clip(0, 1)
+    with tqdm(desc="Searching working sizes", disable=not progress, leave=False) as bar:
+        return _Space(net, axes, x, y, bar).best(scouts, constants)
+
+
+def _spread(axes: int) -> np.ndarray:
+    return scipy.stats.qmc.Halton(axes, scramble=False).random(_SCOUTS_AN_AXIS * axes + 1)[1:]
+
+
+def _twin(net: Network, constants: Keywords) -> Network | None:
     try:
         return net.twin(**constants)
     except ValueError:  # The method refuses these, as RHTP does a weight beyond its bound.

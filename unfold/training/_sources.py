@@ -11,7 +11,9 @@ from unfold._checks import check_count
 from unfold._memory import require_memory
 from unfold._tensors import as_tensor, with_precision
 from unfold.networks import Network
+from unfold.networks._fused import is_quick
 from unfold.problems._problem import Problem
+from unfold.training._losses import squared_errors
 from unfold.training._signals import Span, SparseSignals, generator_for, with_noise
 
 # Streams of random numbers that must not meet.
@@ -19,6 +21,7 @@ TRAINING, VALIDATION, SEARCH = 1, 2, 3
 
 _HELD_OUT = 0.2
 _VALIDATION_ENTRIES = 2**23
+_SLOW_VALIDATION = 512
 _DRAW_BYTES = 48
 
 
@@ -70,7 +73,8 @@ def split(
 ) -> tuple[Source, Validation]:
     """The training source, and the validation signals: given, drawn or held out."""
     source = _as_source(net, signals, snr_db)
-    count = max(16, min(net._recipe.validation, _VALIDATION_ENTRIES // net.problem.shape[1]))
+    count = net._recipe.validation if is_quick(net) else _SLOW_VALIDATION
+    count = max(16, min(count, _VALIDATION_ENTRIES // net.problem.shape[1]))
     if validation is not None and not np.isscalar(validation):
         given = _as_source(net, validation, snr_db)
         return source, Validation(
@@ -87,6 +91,23 @@ def split(
     count = max(1, min(count, int(_HELD_OUT * total)))
     order = torch.randperm(total, generator=generator_for(seed, VALIDATION))
     return source.subset(order[count:]), Validation(source.subset(order[:count]), count, seed)
+
+
+def training_batch(
+    net: Network, source: Source, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """`count` signals, a quarter of them the hardest of a larger pool if the recipe asks."""
+    pool = net._recipe.pool
+    if pool == 1 or not is_quick(net):
+        return source._batch(net.problem, count, generator)
+    x, y = source._batch(net.problem, pool * count, generator)
+    if len(x) <= count:
+        return x, y
+    usual = count - count // 4
+    errors, energies = squared_errors(net, x[usual:], y[usual:])
+    hardest = usual + (errors / energies).topk(count // 4).indices
+    rows = torch.cat([torch.arange(usual), hardest])
+    return x[rows], y[rows]
 
 
 def describe(signals: Any) -> dict[str, Any]:

@@ -1,0 +1,65 @@
+"""Preconditioning with a ridge that suits each signal's noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold._tensors import nonzero, real_type, squared
+from unfold.problems._conditioning import Conditioned
+
+# The ridges that are weighed, relative to the mean squared singular value.
+LOG_RIDGES = math.log(1e-10), math.log(30.0), 24
+PRIOR_WIDTH = 1.5
+
+
+class RidgeFilter:
+    """g = Bᴴ(BBᴴ + λ)⁻¹r for a B with orthogonal rows, scaled so that x + g is unbiased.
+
+    Attributes:
+        rank: How many of B's rows are not zero.
+    """
+
+    def __init__(self, B: Conditioned, dtype: torch.dtype) -> None:
+        assert B.power is not None
+        self.B, self.n = B, B.operator.shape[1]
+        power = B.power.to(real_type(dtype))
+        used = (power > 0).to(power.dtype)
+        # One number stands for all rows of a spectrum that is flat.
+        self.repeats = min(B.operator.shape) // len(power)
+        self.rank = (self.repeats * used.sum()).clamp(min=1)
+        self.unit = nonzero(self.repeats * power.sum() / self.rank)
+        self.power = power / self.unit
+        self.grid = torch.linspace(*LOG_RIDGES, dtype=power.dtype, device=power.device)
+        variances = self.power[:, None] + self.grid.exp()
+        self.precisions = used[:, None] / variances
+        self.log_volumes = used @ variances.log()
+
+    def log_ridge(self, residual: Tensor, prior: Tensor) -> Tensor:
+        """log λ for each signal, (batch, 1, 1): the mean of its posterior on a grid.
+
+        The residual's entry i has variance v·(s_i² + λ), where v is the estimate's error and λ·v
+        the noise. So its tilt across the spectrum tells λ. Where the spectrum is too flat to
+        tell, the normal prior centred on `prior` decides.
+        """
+        logits = -((self.grid - prior) / PRIOR_WIDTH).square() / 2
+        if self.repeats == 1:
+            energy = squared(residual).sum(1, keepdim=True) @ self.precisions
+            misfit = self.log_volumes + self.rank * (energy + 1e-30).log()
+            logits = logits - real_dimensions(residual) / 2 * misfit
+        return (logits.softmax(-1) * self.grid).sum(-1, keepdim=True)
+
+    def direction(self, residual: Tensor, log_ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """g, and the share of the n directions that it measures, Σ s²/(s² + λ) / n."""
+        weights = 1 / (self.power + log_ridge.exp())
+        share = nonzero((weights * self.power).sum(-1, keepdim=True) * (self.repeats / self.n))
+        filtered = weights * residual
+        if self.B.coupling is not None:
+            coupling = self.B.coupling.to(filtered.dtype) / self.unit
+            filtered = filtered - weights * (filtered @ coupling.T)
+        return self.B.adjoint(filtered / (share * self.unit)), share
+
+
+def real_dimensions(u: Tensor) -> int:
+    """How many real numbers each coordinate holds."""
+    return u.shape[1] * (2 if u.is_complex() else 1)
