@@ -238,9 +238,9 @@ def test_labels_may_be_coded_in_three_ways():
 def test_poisson_is_the_envelope_of_its_prox_in_a_tight_frame():
     basis = torch.linalg.qr(torch.tensor(draw(0, 30, 12, 1)[0])).Q.T * 3
     frame = FunctionPair(lambda x: x @ basis.T, lambda r: r @ basis, (12, 30), dtype=basis.dtype)
-    y = np.arange(12.0)
+    A, y = basis.numpy(), np.arange(12.0)
 
-    def T(x, A=basis.numpy()):
+    def T(x):
         return A.T @ (A @ x - poisson_prox(A @ x, y, 9 * 0.5)) / (9 * 0.5)
 
     expected = unfold.reference.giht(T, 30, 4, max_iterations=3).x
@@ -261,11 +261,22 @@ def test_poisson_keeps_the_coarse_band_outside_k():
     frame = UndecimatedWavelets(128, "haar", levels=3)
     truth = torch.tensor([5.0, 40, 10, 25]).repeat_interleave(32)
     y = torch.poisson(truth, torch.Generator().manual_seed(0))
-    problem = Poisson(frame, normalize=True, fixed=frame.coarse, tolerance=1e-3)
+    problem = Poisson(frame, equalize=True, fixed=frame.coarse, tolerance=1e-3)
     x = unfold.SP(problem, k=16, layers=3).solve(y).x
     assert x[~frame.coarse].count_nonzero() == 16
     assert_close(x[frame.coarse], frame.adjoint(y)[frame.coarse])
     assert (frame(x) - truth).norm() < 0.8 * (y - truth).norm()
+
+
+def test_equalize_ranks_by_the_correlation_with_unit_atoms():
+    frame = UndecimatedWavelets(32, "haar", levels=3).double()
+    y = torch.poisson(torch.full((32,), 9.0), torch.Generator().manual_seed(0)).double()
+    z = frame(frame.coarse * frame.adjoint(y))
+    step = ~frame.coarse * frame.adjoint(poisson_prox(z, y, 1) - z)
+    ranks = (step / frame.column_norms()).abs()
+    expected = step * (ranks >= ranks.topk(9).values[-1]) + frame.coarse * frame.adjoint(y)
+    problem = Poisson(frame, equalize=True, fixed=frame.coarse)
+    assert_close(unfold.GIHT(problem, k=9, layers=1, step=1)(y), expected)
 
 
 def test_the_envelope_of_the_absolute_error_shrugs_off_outliers():
@@ -305,7 +316,7 @@ def test_fit_learns_a_parameter_of_T_through_the_root():
             return self.gain * x.sinh() - y
 
     X = torch.eye(4).repeat(5, 1)
-    net = unfold.HTP(Equation(Scaled(), 4), k=1, layers=1, estimator="exact")
+    net = unfold.HTP(Equation(Scaled(), 4), k=1, layers=2, estimator="exact")
     unfold.fit(net, (X, 1.3 * X.sinh()), steps=16, learning_rate=0.06, search=False, progress=False)
     assert net.problem.T.gain.item() == pytest.approx(1.3, abs=0.03)
 
@@ -328,7 +339,7 @@ LABELS = np.arange(M) % 2
         (lambda: Poisson(A), LABELS - 0.5, "cannot be negative, but 30 of them are, down to -0.5"),
         (lambda: Poisson(A), LABELS[1:], "59 entries a signal but A has 60 rows"),
         (lambda: Poisson(A, smoothing=0), LABELS, "smoothing must be .* above 0"),
-        (lambda: Poisson(A, fixed=[True] * N), LABELS, "needs a tight frame"),
+        (lambda: Poisson(A, fixed=[True] * N), LABELS, "need a tight frame"),
         (lambda: Poisson(DCT(M), fixed=[1, 2]), LABELS, "boolean for each of the 60"),
         (lambda: Poisson(A, tolerance=1), LABELS, "tolerance must be .* below 1"),
         (lambda: Moreau(lambda z, y, s: z[0], A), LABELS, r"prox.*\(1, 60\).*returned \(60,\)"),

@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold._tensors import as_tensor, nonzero, real_type
+from unfold._tensors import as_tensor, nonzero
 from unfold.problems._composed import Composed, ComposedSystem
 from unfold.problems._nonlinear import checked_number
 from unfold.problems._normal_equations import Map
+from unfold.problems._problem import System
+from unfold.problems._units import InUnits
 
 
 class Poisson(Composed):
@@ -19,14 +21,14 @@ class Poisson(Composed):
     Args:
         A: A real matrix or operator, (m, n), such as a frame from `unfold.operators`.
         smoothing: As for `Moreau`.
-        normalize: Rank and step x as the coefficients of unit-norm columns. The result is still
-            in A's own units.
-        fixed: A boolean mask, (n,), of entries that are not sparse, such as a frame's `coarse`.
-            They take their values in Aᴴy/`frame_bound` and do not count towards k.
+        equalize: In a tight frame, rank each entry divided by its atom's norm, so that noise
+            weighs the same in every band. The result is still in A's own units.
+        fixed: In a tight frame, a boolean mask, (n,), of entries that are not sparse, such as
+            `frame.coarse`. They take their values in Aᴴy/`frame_bound` and do not count towards k.
         tolerance: As for `Equation`.
     """
 
-    _scales: Tensor | None
+    _units: Tensor | None
     fixed: Tensor | None
 
     def __init__(
@@ -34,7 +36,7 @@ class Poisson(Composed):
         A: Any,
         smoothing: float = 1.0,
         *,
-        normalize: bool = False,
+        equalize: bool = False,
         fixed: Any = None,
         tolerance: float = 0.0,
     ) -> None:
@@ -42,18 +44,13 @@ class Poisson(Composed):
         if self.dtype.is_complex:
             raise ValueError("Poisson needs a real A, since Ax is an intensity, but A is complex.")
         self.smoothing = checked_number("smoothing", smoothing, may_be_zero=False)
-        scales = None
-        if normalize:
-            scales, self._column_energy = 1 / nonzero(self.operator.column_norms().detach()), 1.0
-        if fixed is not None:
-            fixed = self._checked_mask(fixed)
-            scales = (~fixed).to(real_type(self.dtype)) * (1 if scales is None else scales)
-        self.register_buffer("_scales", scales, persistent=False)
-        self.register_buffer("fixed", fixed, persistent=False)
+        if (equalize or fixed is not None) and not self.operator.frame_bound:
+            raise ValueError("equalize and fixed need a tight frame, but A has no frame_bound.")
+        units = nonzero(self.operator.column_norms().detach()) if equalize else None
+        self.register_buffer("_units", units, persistent=False)
+        self.register_buffer("fixed", None if fixed is None else self._as_mask(fixed), False)
 
-    def _checked_mask(self, fixed: Any) -> Tensor:
-        if not self.operator.frame_bound:
-            raise ValueError("fixed needs a tight frame, but A has no frame_bound.")
+    def _as_mask(self, fixed: Any) -> Tensor:
         mask = as_tensor(fixed, "fixed")
         if mask.shape != self.shape[1:] or not ((mask == 0) | (mask == 1)).all():
             raise ValueError(
@@ -72,8 +69,9 @@ class Poisson(Composed):
             )
         return y
 
-    def _pose(self, y: Tensor, k: int | None) -> "_PoissonSystem":
-        return _PoissonSystem(self, y)
+    def _pose(self, y: Tensor, k: int | None) -> System:
+        system = _PoissonSystem(self, y)
+        return system if self._units is None else InUnits(system, self._units.to(y.dtype))
 
     def _measure(self, x: Tensor, generator: torch.Generator) -> Tensor:
         intensity = self.operator(x).detach().clamp(min=0)
@@ -85,7 +83,8 @@ class Poisson(Composed):
 
 class _PoissonSystem(ComposedSystem):
     def __init__(self, problem: Poisson, y: Tensor) -> None:
-        super().__init__(problem, y, problem._scales)
+        free = None if problem.fixed is None else (~problem.fixed).to(y.dtype)
+        super().__init__(problem, y, free)
         A, bound = problem.operator, problem.operator.frame_bound or 1.0
         self.width, self.curvature = problem.smoothing * bound, 1 / problem._step_unit()
         self.base = None if problem.fixed is None else problem.fixed * A.adjoint(y) / bound

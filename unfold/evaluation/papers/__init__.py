@@ -5,4 +5,5 @@ PAPERS = {
     "rhtp": "regularized HTP against HTP (Mukhopadhyay and Chakraborty)",
     "cosmiht": "CosMIHT against MIHT, IHT and FLIHT (Mukhopadhyay and Mukherjee)",
     "mfr": "modified frame reconstruction against ℓ1 and CoSaMP (Pope)",
+    "generalised": "Poisson denoising by GSP, GCoSaMP, GHTP and GIHT against ℓ1",
 }
