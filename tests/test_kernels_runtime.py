@@ -118,6 +118,18 @@ def test_compiling_is_announced_and_then_cached(tmp_path, monkeypatch, capsys):
     assert values == 4
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_replaced(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    values = np.ones(1, np.int8)
+    EntryPoint(double)[values.dtype](values)
+    [path] = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:50])
+    EntryPoint(double)[values.dtype](values)
+    assert values == 4
+    assert path.stat().st_size > 50
+
+
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     def refuse(_):
         raise PermissionError("read-only file system")

@@ -5,12 +5,13 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import codegen, config, event
+from numba.core import caching, codegen, config, event
 
 # No allocation, no reference counts and no exceptions: a division by zero gives inf or NaN.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -51,12 +52,27 @@ class EntryPoint:
         function.__qualname__ = f"{function.__name__}_{dtype}_{_source_digest()}"
         with event.install_listener("numba:compile", _Announcer(dtype)):
             try:
-                kernel = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+                kernel = numba.njit(function, nogil=True, **_OPTIONS)
+                kernel._cache = _Cache(function)
                 kernel.compile(signature)
             except (OSError, RuntimeError):  # No folder takes the cache, or the disk is full.
                 kernel = numba.njit(function, nogil=True, **_OPTIONS)
                 kernel.compile(signature)
         return kernel
+
+
+class _Cache(caching.FunctionCache):
+    """Loads code without first importing all of Numba's compiler, which takes far longer.
+
+    Files that cannot be read back, as after a crash, are compiled over.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._load_overload(signature, context)
+        except (EOFError, UnpicklingError):
+            self.flush()
+            return None
 
 
 class _Announcer(event.Listener):

@@ -48,7 +48,8 @@ def real_type(dtype: DTypeLike) -> np.dtype[Any]:
 
 def read_only(array: Any, dtype: DTypeLike) -> Array:
     """A contiguous, read-only view or copy, so that all inputs share one compiled signature."""
-    view = np.require(array, dtype, "CAE").view()
+    view = np.ascontiguousarray(array, dtype).view()
+    view = view if view.flags.aligned else view.copy()
     view.flags.writeable = False
     return view
 

@@ -5,10 +5,10 @@ import numpy as np
 from unfold._checks import check_k
 from unfold.kernels._answers import Answers, new_answers
 from unfold.kernels._descent import DESCENT_FROM
-from unfold.kernels._finish import finish, new_finish
+from unfold.kernels._finish import Finish, finish, new_finish
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pointers import Array, read_only
-from unfold.kernels._screen import Rule, new_found, new_slots, new_task, screen
+from unfold.kernels._screen import Rule, Task, new_found, new_slots, new_task, screen
 from unfold.kernels._sketch import Sketch, sketch
 from unfold.kernels._threads import Worker, share
 from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
@@ -35,6 +35,7 @@ class Pursuit:
         self._can_whiten = self.matrix.m < self.matrix.n
         self._sketches: dict[bool, tuple[Whitener, Sketch]] = {}
         self._signals = 0
+        self._idle: dict[object, _Stages] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return Pursuit, (self.matrix.A, self._rule)
@@ -80,24 +81,37 @@ class Pursuit:
     def _solve(self, y: Array, k: int, white: bool, answers: Answers) -> None:
         if len(y) == 0:
             return
-        A, (whitener, B), most = self.matrix.packed(), self._sketch(white), min(len(y), _AT_ONCE)
-        task = new_task(B, self._rule, k, white, whitener.rank)
+        A, (whitener, B) = self.matrix.packed(), self._sketch(white)
+        most = min(len(y), _AT_ONCE)
+        key, used = (k, white, most, A.has_gram), []
 
         def new_worker() -> Worker:
-            observe, slots = new_observer(whitener, most), new_slots(B, most)
-            found = new_found(B, most, k)
-            typed = found._replace(values=found.values.view("F" if B.parts == 2 else "f"))
-            job = new_finish(A, k, last_resort=white == self._can_whiten)
-
-            def solve(part: slice) -> None:
-                signals = read_only(y[part], y.dtype)
-                z, _ = observe(signals)
-                screen[z.dtype](task, slots, z, found)
-                finish[y.dtype](job, signals, typed, answers.part(part))
-
-            return solve
+            stages = self._idle.pop(key, None) or _Stages(
+                new_task(B, self._rule, k, white, whitener.rank),
+                whitener,
+                new_finish(A, k, last_resort=white == self._can_whiten),
+                most,
+            )
+            used.append(stages)
+            return lambda part: stages.run(read_only(y[part], y.dtype), answers.part(part))
 
         share(len(y), _LAYERS * B.m * B.n / 4 + _refit_cost(A.m, k), 1, new_worker, _AT_ONCE)
+        self._idle = {key: used[0]}  # Making scratch memory takes longer than one signal does.
+
+
+class _Stages:
+    """One thread's way from up to `most` signals to their answers."""
+
+    def __init__(self, task: Task, whitener: Whitener, job: Finish, most: int) -> None:
+        self._task, self._job, self._observe = task, job, new_observer(whitener, most)
+        self._slots, self._found = new_slots(task.B, most), new_found(task.B, most, task.k)
+        kind = np.complex64 if task.B.parts == 2 else np.float32
+        self._typed = self._found._replace(values=self._found.values.view(kind))
+
+    def run(self, y: Array, answers: Answers) -> None:
+        z, _ = self._observe(y)
+        screen[z.dtype](self._task, self._slots, z, self._found)
+        finish[y.dtype](self._job, y, self._typed, answers)
 
 
 def _refit_cost(m: int, k: int) -> float:
