@@ -84,15 +84,16 @@ def test_the_default_is_htp_with_90_of_512():
     assert (type(net), net.problem.shape, net.k, net.layers) == (unfold.HTP, (256, 512), 90, 6)
 
 
-def test_the_rows_are_the_reference_then_preconditioning_then_constants():
+def test_the_rows_are_the_reference_with_one_thing_added_at_a_time():
     A, x, y = draw(0, 24, 48, 9, batch=(20,))
     net = unfold.RHTP(A, 9, 3, step=2.0, momentum=0.1, weight=0.1, working_k=12, precondition=True)
-    rows = compare(net, x, y, {"step": 1.5}).rows
+    rows = compare(net, x, y, {"constants": {"step": 1.5}, "ramp": {"working_k": [10, 14]}}).rows
     tuned = {"precondition": True, "momentum": 0.1, "weight": 0.1, "working_k": 12}
     for name, options in {
         "paper": {},
         "preconditioned": {"precondition": True},
         "constants": tuned | {"step": 1.5},
+        "ramp": tuned | {"step": 2.0, "working_k": [10, 14]},
         "learned": tuned | {"step": 2.0},
     }.items():
         estimate = [unfold.reference.rhtp(A, one, 9, max_iterations=3, **options).x for one in y]
@@ -113,7 +114,8 @@ def test_training_on_ones_own_files_and_evaluating_the_weights(capsys):
     assert read("runs/htp/config.yaml")["network"]["k"] == 7
     trained = read("runs/htp/metrics.json")
     assert trained["signals"] == 12
-    assert list(trained["comparison"]) == ["paper", "preconditioned", "constants", "learned"]
+    rows = [name for name in trained["comparison"] if name != "ramp"]
+    assert rows == ["paper", "preconditioned", "constants", "learned"]
     assert "+ preconditioning" in capsys.readouterr().out
 
     run("evaluate runs/htp/weights.safetensors", *files, "-k", "8")

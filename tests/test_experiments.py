@@ -48,10 +48,13 @@ def ranking(folder):
     ("word", "message"),
     [
         ("netwrk=htp", "no key netwrk. Did you mean network?"),
-        ("network=hpt", "no network named hpt. Did you mean htp? The choices are: adaptive_iht,"),
+        (
+            "network=mith",
+            "no network named mith. Did you mean miht? The choices are: adaptive_iht,",
+        ),
         ("signals.snr=3", "Did you mean snr_db? The choices are: k, density,"),
         ("+trainer.stps=3", "no key trainer.stps. Did you mean steps?"),
-        ("~trainer.steps", "no value for trainer.steps"),
+        ("~trainer.search", "no value for trainer.search"),
         (
             "matrix.kind=gauss",
             "must be one of gaussian, bernoulli, dct, fourier, but it is 'gauss'",

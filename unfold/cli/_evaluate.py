@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     A = reader.matrix(arguments.matrix)
 
     import unfold
-    from unfold.evaluation._comparison import compare, stored_constants
+    from unfold.evaluation._comparison import compare, stored_search
     from unfold.evaluation._plots import plot_layers
     from unfold.experiments._examples import measure, read_examples
     from unfold.experiments._folder import METRICS, PLOT, claim
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     names = ("weights", "matrix", "signals", "measurements", "snr_db", "seed", "k")
     config = {name: getattr(arguments, name) for name in names}
     with claim(arguments.output_dir, "evaluate", config, arguments.overwrite) as folder:
-        comparison = compare(net, x, y, stored_constants(arguments.weights, net))
+        comparison = compare(net, x, y, stored_search(arguments.weights, net))
         print(comparison.table())
         plot_layers(folder / PLOT, comparison)
         write_json(folder / METRICS, comparison.metrics())

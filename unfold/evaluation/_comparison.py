@@ -93,14 +93,15 @@ class Comparison:
         }
 
 
-def compare(net: Network, x: Any, y: Any, constants: Mapping[str, Any] | None) -> Comparison:
+def compare(net: Network, x: Any, y: Any, found: Mapping[str, Any]) -> Comparison:
     """Run `net` and its fixed forms on signals that none of them was tuned on.
 
     Args:
         net: The trained network.
         x: The true signals, (count, n), or (count, channels, n) for a joint network.
         y: Their measurements.
-        constants: The best constants, as constructor keywords. None leaves their row out.
+        found: Keywords for a twin under "constants" and "ramp", as in `net.history`. Either may be
+            missing, and its row with it.
     """
     x, y = (as_tensor(values, name).to(net.problem.device) for values, name in [(x, "x"), (y, "y")])
     tunable = {*_TUNABLE, *net._search_ranges()}
@@ -108,8 +109,11 @@ def compare(net: Network, x: Any, y: Any, constants: Mapping[str, Any] | None) -
     rivals = {"paper": type(net)(net.problem, **fixed)}
     if net.arguments.get("precondition"):
         rivals["preconditioned"] = rivals["paper"].twin(precondition=True)
+    constants = found.get("constants")
     if constants is not None:
         rivals["constants"] = net.twin(**constants)
+    if found.get("ramp") and found["ramp"] != constants:
+        rivals["ramp"] = net.twin(**found["ramp"])
     labels = ROW_LABELS if net.k else ROW_LABELS | {"paper": "Untrained"}
     with torch.no_grad():
         rows = {
@@ -123,14 +127,18 @@ def compare(net: Network, x: Any, y: Any, constants: Mapping[str, Any] | None) -
     return Comparison(name, shape, net.k, len(x), rows, dict(constants or {}), values)
 
 
-def stored_constants(weights: str, net: Network) -> dict[str, Any] | None:
-    """The best constants of a file's training, carried to the k and A that `net` was loaded on."""
+def stored_search(weights: str, net: Network) -> dict[str, Any]:
+    """What the search found in a file's training, carried to the k and A of the loaded `net`."""
     saved = read_checkpoint(weights)
-    constants = dict(saved.history.get("constants", {}))
-    if net.k and saved.shape and "working_k" in constants:
-        old, new = (saved.arguments["k"], min(saved.shape)), (net.k, min(net.problem.shape))
-        constants["working_k"] = rescaled(constants["working_k"], old, new)
-    return constants if constants or saved.history.get("search") else None
+    if not (saved.history.get("search") or saved.history.get("constants")):
+        return {}
+    found = {name: dict(saved.history.get(name, {})) for name in ("constants", "ramp")}
+    for keywords in found.values():
+        if net.k and saved.shape and "working_k" in keywords:
+            old, new = (saved.arguments["k"], min(saved.shape)), (net.k, min(net.problem.shape))
+            carry = np.vectorize(rescaled, excluded={1, 2})
+            keywords["working_k"] = carry(keywords["working_k"], old, new).tolist()
+    return found
 
 
 def _measure(label: str, net: Network, x: Tensor, y: Tensor) -> Row:

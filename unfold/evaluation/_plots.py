@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unfold.evaluation._table import ROW_LABELS
 from unfold.io._atomic import atomic_path
 
 if TYPE_CHECKING:
@@ -19,6 +18,7 @@ _COLOURS = {
     "paper": "#7f7f7f",
     "preconditioned": "#009e73",
     "constants": "#0072b2",
+    "ramp": "#cc79a7",
     "learned": "#d55e00",
 }
 _SMALL_PANELS_IN_A_ROW = 4
@@ -47,10 +47,11 @@ def plot_sweep(path: Path, labels: Sequence[str], rows: Sequence[Mapping[str, An
     axes = figure.add_subplot()
     places = np.arange(len(rows))
     columns = {"paper": "paper_nmse_db", "constants": "constants_nmse_db", "learned": "nmse_db"}
+    legend = {"paper": "Untrained", "constants": "Best constants", "learned": "Trained"}
     errors = {name: np.array([row[key] for row in rows], float) for name, key in columns.items()}
     axes.hlines(places, errors["paper"], errors["learned"], color="#cccccc", zorder=1)
     for (name, error), size in zip(errors.items(), (110, 70, 30), strict=True):
-        axes.scatter(error, places, size, color=_COLOURS[name], label=ROW_LABELS[name])
+        axes.scatter(error, places, size, color=_COLOURS[name], label=legend[name])
     axes.set_yticks(places, labels, parse_math=False)
     axes.set(xlabel="Pooled NMSE (dB); lower is better", ylim=(len(rows) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)

@@ -7,6 +7,7 @@ ROW_LABELS = {
     "paper": "Paper's parameters",
     "preconditioned": "+ preconditioning",
     "constants": "+ best constants",
+    "ramp": "+ ramp of working sizes",
     "learned": "+ learning",
 }
 

@@ -60,11 +60,11 @@ class Training:
         net, started = self.net, time.perf_counter()
         self.fit(folder)
         seconds = time.perf_counter() - started
-        if not self.config.trainer.search:
+        if not self.config.trainer.search:  # The comparison still needs a tuned rival.
             searched = fit(net.twin(), self.data.training, 0, **self._options())
-            net.history["constants"] = searched.history["constants"]
+            net.history |= {name: searched.history[name] for name in ("constants", "ramp")}
         net.save(folder / WEIGHTS)
-        comparison = compare(net.to(self.device), *self.data.test, net.history["constants"])
+        comparison = compare(net.to(self.device), *self.data.test, net.history)
         print(comparison.table())
         plot_layers(folder / PLOT, comparison)
         validation = net.history["best"]["nmse_db"]

@@ -16,7 +16,7 @@ from unfold.training._best import Best
 from unfold.training._journal import Journal, Snapshot
 from unfold.training._losses import score
 from unfold.training._ranks import Ranks
-from unfold.training._search import best_constants
+from unfold.training._search import best_constants, best_ramp
 from unfold.training._signals import Span
 from unfold.training._sources import describe, split
 
@@ -43,8 +43,8 @@ def fit(
 ) -> _Network:
     """Train `net` in place and return it, never worse on the validation signals than it was.
 
-    `net.history` then holds the constants found and the validation errors. Options left out take
-    the method's own defaults.
+    `net.history` then holds the constants and the ramp of working sizes that were found, and the
+    validation errors. Options left out take the method's own defaults.
 
     Args:
         net: Any network.
@@ -55,7 +55,7 @@ def fit(
         learning_rate: Adam's, at the start of a cosine decay.
         validation: How many signals choose the constants and the best weights, or such signals
             themselves. Of your own signals, at most a fifth are held out.
-        search: Start from the best constants, `working_k` among them unless you gave it.
+        search: Start from the best constants and, unless you gave `working_k`, its best ramp.
         snr_db: Noise to add to the measurements of your own signals.
         device: Where to train. The network returns to its own device afterwards.
         progress: Show a progress bar with the validation error.
@@ -114,7 +114,7 @@ def fit(
     best = snapshot.best
     net.history = {
         **record,
-        "constants": snapshot.constants,
+        **snapshot.found,
         "start": asdict(best.start),
         "best": {"step": best.step, **asdict(best.score)},
         "validation": best.log,
@@ -123,12 +123,14 @@ def fit(
 
 
 def _first_snapshot(net: Network, x: Tensor, y: Tensor, search: bool, progress: bool) -> Snapshot:
-    best, constants = Best.starting_from(net, score(net, x, y)), {}
-    if search:
-        constants = best_constants(net, x, y, progress)
-        tuned = net.twin(**constants)
-        best.offer(tuned, score(tuned, x, y), step=0)
-    return Snapshot(best, constants, best.weights)
+    best = Best.starting_from(net, score(net, x, y))
+    constants = best_constants(net, x, y, progress) if search else {}
+    ramp = best_ramp(net, constants, x, y, progress) if search else {}
+    for keywords in [constants] if ramp == constants else [constants, ramp]:
+        if keywords:
+            tuned = net.twin(**keywords)
+            best.offer(tuned, score(tuned, x, y), step=0)
+    return Snapshot(best, {"constants": constants, "ramp": ramp}, best.weights)
 
 
 def _fingerprint(net: Network, y: Tensor) -> dict[str, Any]:

@@ -22,14 +22,14 @@ class Snapshot:
 
     Attributes:
         best: The best weights so far.
-        constants: What the search found.
+        found: The search's keywords for a twin, under "constants" and "ramp".
         weights: The latest weights.
         moments: Adam's state, by the parameter's index.
         losses: One for each step taken.
     """
 
     best: Best
-    constants: dict[str, Any]
+    found: dict[str, dict[str, Any]]
     weights: dict[str, Tensor]
     moments: dict[int, dict[str, Tensor]] = field(default_factory=dict)
     losses: list[float] = field(default_factory=list)
@@ -56,7 +56,7 @@ class Journal:
             for name, tensor in members.items()
         }
         history = {
-            "constants": snapshot.constants,
+            "found": snapshot.found,
             "losses": snapshot.losses,
             "scores": [asdict(best.start), asdict(best.score)],
             "best_step": best.step,
@@ -90,7 +90,7 @@ class Journal:
         best = Best(start, score, groups.pop("best"), history["best_step"], history["validation"])
         weights = groups.pop("latest")
         moments = {int(index): members for index, members in groups.items()}
-        return Snapshot(best, history["constants"], weights, moments, history["losses"])
+        return Snapshot(best, history["found"], weights, moments, history["losses"])
 
 
 def _log(snapshot: Snapshot) -> list[dict[str, Any]]:
