@@ -38,7 +38,7 @@ def read(path):
 
 @pytest.fixture
 def small_problems(monkeypatch):
-    """A fifth of each size, but for those that are small already."""
+    """A fifth of each size, but for those that are small already, and short runs."""
     draw = Size.draw
 
     def shrunk(size, rng):
@@ -47,6 +47,8 @@ def small_problems(monkeypatch):
         return draw(size, rng)
 
     monkeypatch.setattr(Size, "draw", shrunk)
+    monkeypatch.setattr("unfold.evaluation.papers._cosmiht._MOST", 50)
+    monkeypatch.setattr("unfold.evaluation.papers._mfr._SHAPES", [(60, 400), (65, 400)] * 2)
 
 
 @pytest.mark.usefixtures("small_problems")

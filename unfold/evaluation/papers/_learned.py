@@ -60,7 +60,8 @@ class Contest:
         trained, trials = self._train(settings), settings.count(500, 2000)
         constants = trained.history["constants"]
         paths: dict[str, list[Any]] = {
-            name: [] for name in ("untuned", f"tuned: {in_words(constants)}", "learned")
+            name: []
+            for name in ("untuned", f"tuned: {in_words(constants) or 'the same'}", "learned")
         }
         rng = settings.rng("test", self.size)
         X = np.array([self.size.signal(rng) for _ in range(trials)], dtype=np.float32)

@@ -60,12 +60,12 @@ def _on_matrix(function: Solver, name: str, keywords: Mapping[str, Any]) -> Solv
 
 
 def _network(name: str, keywords: Mapping[str, Any]) -> tuple[Solver, bool]:
-    """The solver, and whether it takes channels."""
-    from unfold.io._checkpoint import read_checkpoint
+    """The solver, and whether it takes channels. Shipped weights come before a class's name."""
+    from unfold.io._checkpoint import read_checkpoint, shipped_names
     from unfold.networks._registry import NETWORKS, registered_name
 
     build: Callable[..., Any]
-    if kind := registered_name(name):
+    if name not in shipped_names() and (kind := registered_name(name)):
         build = NETWORKS[kind]
     else:
         try:
@@ -76,8 +76,9 @@ def _network(name: str, keywords: Mapping[str, Any]) -> tuple[Solver, bool]:
     cls = NETWORKS.get(kind, unfold.Network)  # `load` says what to do about an unknown kind.
 
     def solve(A: Array, y: Array, k: int) -> Solution:
+        sparsity: dict[str, Any] = {"k": k} if cls._needs_k else {}
         try:
-            net = build(A, **({"k": k} if cls._needs_k else {}), **keywords)
+            net = build(A, **sparsity, **keywords)
         except TypeError as error:
             raise ValueError(f"{name} cannot be made with these keywords: {error}") from error
         return net.solve(y)
