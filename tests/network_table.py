@@ -22,7 +22,7 @@ def _cases(wanted=lambda cls: True):
     return [
         pytest.param((name, options), id="-".join([name, *options]))
         for name, cls in NETWORKS.items()
-        if cls.__module__.startswith("unfold.") and wanted(cls)
+        if cls.__module__.startswith("unfold.networks") and wanted(cls)
         for options in [{}, *VARIANTS.get(name, [])]
     ]
 

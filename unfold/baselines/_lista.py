@@ -1,0 +1,155 @@
+"""Learned soft thresholding: LISTA, which learns its matrix, and ALISTA, which computes it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold._checks import check_count
+from unfold._tensors import nonzero, with_precision
+from unfold.layers import State, Support
+from unfold.layers._selection import above
+from unfold.networks import Network, register
+from unfold.networks._recipe import Recipe
+from unfold.operators._dense import multiply
+from unfold.operators._spectrum import to_dense
+from unfold.problems._least_squares import LeastSquares, linear
+from unfold.reference._inputs import check_number
+
+# The paper trusts 1.2% more of the entries in each layer, up to 13%.
+_TRUST_GROWTH, _MOST_TRUST = 0.012, 0.13
+# Adam moves every entry of W at once, so each may move only a little.
+_MATRIX_PACE = 0.03
+_NEGLIGIBLE = 1e-6
+
+
+class _SoftThresholding(Network):
+    """x⁺ = η(x + γ·Wᴴ(y − Ax)), where η moves each entry towards zero by θ."""
+
+    W: Tensor
+    _needs_k = False
+    _needs_matrix = True
+    # Power 1 is the mean squared error, which these methods are judged by.
+    _recipe = Recipe(steps=400, learning_rate=0.05, pool=1, power=1.0, inner_weight=0.0)
+
+    def __init__(self, A: Any, layers: int, step: Any, threshold: float, decay: float) -> None:
+        super().__init__(A, None, layers)
+        check_number("threshold", threshold, 0, strict=True)
+        check_number("decay", decay, 0, strict=True)
+        falling = threshold * decay ** torch.linspace(0, 1, self.layers, dtype=torch.float64)
+        self.step = self.schedule(step, "positive", name="step")
+        self.threshold = self.schedule(falling, "positive", name="threshold")
+
+    def propose(self, state: State, layer: int) -> Tensor:
+        residual = linear(state.system).residual(state.x)
+        return state.x + multiply(self.step[layer] * residual, self.W.conj())
+
+    def select(self, state: State, u: Tensor, layer: int) -> Support:
+        return Support(u.abs() > self.threshold[layer], None, u.shape[-1])
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        return support.keep(u - self.threshold[layer] * u.sgn())
+
+    def _search_ranges(self) -> dict[str, tuple[float, float]]:
+        return {"step": (0.2, 1.6), "threshold": (0.05, 3.0), "decay": (1e-3, 0.7)}
+
+
+@register("lista")
+class LISTA(_SoftThresholding):
+    """Gregor and LeCun's learned ISTA, in coupled form: x⁺ = η(x + γ·Wᴴ(y − Ax)).
+
+    η is the soft threshold at θ. Each layer learns its γ and θ, and all share one learned W, which
+    starts as ALISTA's.
+
+    Args:
+        A: A matrix or an operator.
+        layers: How many iterations to run.
+        step: γ at the start: one number, or one for each layer.
+        threshold: The first layer's θ at the start, in the units of x.
+        decay: The last layer's θ as a share of that. Those between fall geometrically.
+    """
+
+    def __init__(
+        self, A: Any, layers: int = 16, step: Any = 0.5, threshold: float = 0.5, decay: float = 0.1
+    ) -> None:
+        super().__init__(A, layers, step, threshold, decay)
+        self.W = nn.Parameter(_analytic(self).detach().clone())
+
+    def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
+        _, *learned_A = super()._parameter_groups(learning_rate)
+        pace = _MATRIX_PACE * float(self.W.detach().abs().mean())
+        return [
+            {"params": [self.step.raw, self.threshold.raw]},
+            {"params": [self.W], "lr": learning_rate * pace},
+            *learned_A,
+        ]
+
+
+@register("alista")
+class ALISTA(_SoftThresholding):
+    """Liu, Chen, Wang and Yin's analytic LISTA, which learns only each layer's γ and θ.
+
+    Its W minimises ‖WᴴA‖_F with a unit diagonal, and η does not shrink the largest entries.
+
+    Args:
+        trusted: How many entries each layer leaves unshrunk. By default, min(1.2t, 13)% of them in
+            layer t.
+        trust_small: Keep a trusted entry even if it is below θ, as the ALISTA of NA-ALISTA's
+            experiments does. `LISTA` describes the other arguments.
+    """
+
+    temperature = 0.2
+    _recipe = replace(LISTA._recipe, steps=300, learning_rate=0.04, inner_weight=0.3)
+
+    def __init__(
+        self,
+        A: Any,
+        layers: int = 16,
+        step: Any = 0.5,
+        threshold: float = 0.5,
+        decay: float = 0.1,
+        *,
+        trusted: Sequence[int] | None = None,
+        trust_small: bool = False,
+    ) -> None:
+        super().__init__(A, layers, step, threshold, decay)
+        n = self.problem.shape[1]
+        if trusted is None:
+            shares = (min(_TRUST_GROWTH * t, _MOST_TRUST) for t in range(1, self.layers + 1))
+            trusted = [round(share * n) for share in shares]
+        if not hasattr(trusted, "__len__") or len(trusted) != self.layers:
+            raise ValueError(
+                f"trusted must hold {self.layers} counts, one a layer, but it is {trusted!r}."
+            )
+        self.trusted = [check_count("trusted", count, least=0) for count in trusted]
+        if max(self.trusted) >= n:
+            raise ValueError(f"trusted must stay below n = {n}, but reaches {max(self.trusted)}.")
+        self.trust_small = trust_small
+
+    @property
+    def W(self) -> Tensor:  # type: ignore[override]
+        """The analytic weights, (m, n)."""
+        return _analytic(self)
+
+    def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
+        size, shrunk = u.abs(), super().refit(state, u, support, layer)
+        first_left_out = size.topk(self.trusted[layer] + 1, sorted=False).values.amin(-1, True)
+        least = self.threshold[layer] * (_NEGLIGIBLE if self.trust_small else 1)
+        # η jumps here. A gradient that ignores the jump trains the network into a worse one.
+        trusted = above(size / first_left_out.maximum(least), self.temperature)
+        return shrunk + trusted.keep(u - shrunk)
+
+
+def _analytic(net: Network) -> Tensor:
+    assert isinstance(net.problem, LeastSquares)
+    return net.problem.derived(_least_coherent)
+
+
+def _least_coherent(problem: LeastSquares) -> Tensor:
+    """Column i minimises ‖Aᴴw‖ with wᴴaᵢ = 1, so it is (AAᴴ)⁺aᵢ, scaled."""
+    A = to_dense(problem.operator)
+    exact = A.to(with_precision(torch.float64, A.is_complex()))
+    W = torch.linalg.pinv(exact, rtol=max(A.shape) * torch.finfo(A.dtype).eps).mH
+    return (W / nonzero((W.conj() * exact).sum(0).real)).to(A.dtype).resolve_conj().contiguous()
