@@ -81,7 +81,9 @@ class AdaptiveIHT(Network):
     _rows = "rotate"
     _needs_k = False
     _needs_matrix = True
-    _recipe = Recipe(steps=400, learning_rate=0.03, pool=6, inner_weight=0.6, floor=1e-7)
+    _recipe = Recipe(
+        steps=400, learning_rate=0.03, pool=6, stress=0.0, inner_weight=0.6, floor=1e-7
+    )
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """The user's y as batches of finite signals, and the results back in the user's form."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor
 
 from unfold._tensors import as_tensor, is_readable
-from unfold.problems import Problem
 
 # On the CPU, a chunk that stays in the cache is also the fastest.
 _CPU_BYTES = 2**25
@@ -18,12 +18,9 @@ _SHARE_OF_GPU = 8
 class Batch:
     """y as (batch, channels, m), with what it takes to give results the same form."""
 
-    def __init__(self, y: Any, problem: Problem, joint: bool) -> None:
+    def __init__(self, y: Any, joint: bool, checked: Callable[[Tensor], Tensor]) -> None:
         self.is_numpy = not isinstance(y, Tensor)
-        y = as_tensor(y, "y")
-        if self.is_numpy:
-            y = y.to(problem.device)
-        y = problem._checked(y)
+        y = checked(as_tensor(y, "y"))
         if joint and (y.ndim < 2 or y.shape[-2] == 0):
             raise ValueError(
                 f"Jointly sparse signals have shape (..., channels, {y.shape[-1]}), "
@@ -42,8 +39,7 @@ class Batch:
         """As many signals at a time as suit the device's memory."""
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return (self.y,)
-        needed = entries_a_signal * self.y.element_size()
-        return self.y.split(max(1, _budget(self.y.device) // needed))
+        return self.y.split(signals_at_once(entries_a_signal, self.y.element_size(), self.y.device))
 
     def signals(self, x: Tensor) -> Any:
         """(..., batch, channels, n) in the form of y."""
@@ -70,6 +66,10 @@ def finite_part(y: Tensor) -> tuple[Tensor, Tensor | None]:
 
 def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def signals_at_once(entries_a_signal: int, entry_bytes: int, device: torch.device) -> int:
+    return max(1, _budget(device) // (entries_a_signal * entry_bytes))
 
 
 def _budget(device: torch.device) -> int:

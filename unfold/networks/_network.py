@@ -130,7 +130,7 @@ class Network(KindPreservingModule):
             backend: "torch" or "kernel" forces that path. "auto" takes the fused CPU kernel if
                 the method has one, A is stored and no gradient is needed.
         """
-        batch = Batch(y, self.problem, self.joint)
+        batch = self._batch(y)
         with batch.gradients(), full_precision(batch.y.device):
             kernel = chosen_kernel(self, batch.y, backend)
             return batch.signals(
@@ -139,14 +139,14 @@ class Network(KindPreservingModule):
 
     def iterates(self, y: Any) -> Any:
         """Every layer's estimate, (layers, ..., n)."""
-        batch = Batch(y, self.problem, self.joint)
+        batch = self._batch(y)
         with batch.gradients(), full_precision(batch.y.device):
             parts = [torch.stack(self._trace(y)[0]) for y in self._chunks(batch)]
             return batch.signals(joined(parts, 1))
 
     def solve(self, y: Any) -> Solution:
         """The last layer's estimate, with its residual and status."""
-        batch = Batch(y, self.problem, self.joint)
+        batch = self._batch(y)
         with torch.no_grad(), full_precision(batch.y.device):
             parts = [verdict(self, y) for y in self._chunks(batch)]
         x, residual_norm, status = (joined(list(column)) for column in zip(*parts, strict=True))
@@ -174,10 +174,16 @@ class Network(KindPreservingModule):
         return type(self)(self.problem, **{**self.arguments, **changes})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights, without A, as safetensors. The file is replaced whole or not at all."""
+        """Write the weights, without A, as safetensors: whole or not at all."""
         from unfold.networks._storage import save
 
         save(self, path)
+
+    def _batch(self, y: Any) -> Batch:
+        batch = Batch(y, self.joint, self.problem._checked)
+        if batch.is_numpy:
+            batch.y = batch.y.to(self.problem.device)
+        return batch
 
     def _unroll(self, system: System, watch: Callable[[State], object] | None = None) -> State:
         state = self.start(system)

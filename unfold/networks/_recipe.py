@@ -11,6 +11,7 @@ class Recipe:
         validation: Signals to validate on. Rare failures show only among many.
         pool: Draw this many batches a step, and fill a quarter of the batch with the signals that
             the network does worst on. Otherwise the gradient never meets the rare failure.
+        stress: Validate also with the log of every step raised by this much.
         missed_energy: Train on the energy that the soft mask misses, in place of the error.
         power: Of the mean over signals. At 0 all count alike; towards 1 the worst count most.
         inner_weight: Of the mean loss over the layers, beside the last layer's.
@@ -22,6 +23,7 @@ class Recipe:
     learning_rate: float = 0.015
     validation: int = 8000
     pool: int = 16
+    stress: float = 0.04
     missed_energy: bool = False
     power: float = 0.3
     inner_weight: float = 0.3
@@ -30,5 +32,5 @@ class Recipe:
 
 # With a refit, a layer's error depends on its step only through the support.
 WITH_REFIT = Recipe(
-    steps=150, validation=2000, pool=1, missed_energy=True, power=0.0, inner_weight=3.0
+    steps=150, validation=2000, pool=1, stress=0.0, missed_energy=True, power=0.0, inner_weight=3.0
 )

@@ -40,14 +40,20 @@ def load(source: str | os.PathLike[str], A: Any, k: int | None = None, **changes
 
 
 def restore(
-    saved: Checkpoint, A: Any, k: int | None, changes: dict[str, Any], source: str
+    saved: Checkpoint,
+    A: Any,
+    k: int | None,
+    changes: dict[str, Any],
+    source: str,
+    cls: type[Network] | None = None,
 ) -> Network:
-    if saved.kind not in NETWORKS:
+    if cls is None and saved.kind not in NETWORKS:
         raise ValueError(
             f"{source} holds weights of {saved.kind!r}, which is none of the networks "
-            f"({', '.join(NETWORKS)}). If it is your own method, import its class first."
+            f"({', '.join(NETWORKS)}). If it is your own method, import its class first. "
+            "Weights for images go to unfold.imaging."
         )
-    cls, arguments = NETWORKS[saved.kind], {**saved.arguments, **changes}
+    cls, arguments = cls or NETWORKS[saved.kind], {**saved.arguments, **changes}
     if k is not None and not cls._needs_k:
         raise ValueError(f"{cls.__name__} takes no k. Leave it out, or use unfold.solve with k.")
     if missing := [name for name, v in arguments.items() if isinstance(v, str) and v == _CODE]:
@@ -55,6 +61,8 @@ def restore(
             f"{source} was saved with your own {missing[0]}, which a file cannot hold. "
             f"Pass it again: unfold.load(path, A, {missing[0]}=...)."
         )
+    if saved.shape and any(_has_width(value, saved) for value in arguments.values()):
+        _check_width(saved, getattr(A, "shape", saved.shape)[1], source)
     stored_sizes = cls._needs_k and "working_k" not in changes
     if stored_sizes:
         arguments.pop("working_k", None)
@@ -93,14 +101,28 @@ def _check_fit(net: Network, tensors: dict[str, Any], saved: Checkpoint, source:
     for name, tensor in tensors.items():
         if tensor.shape == wanted[name].shape:
             continue
-        if saved.shape and saved.shape[1] != n:
-            raise ValueError(
-                f"{source} has a weight for each of {saved.shape[1]} coordinates, but A has {n} "
-                f"columns. Use a matrix with {saved.shape[1]} columns, or train again."
-            )
+        _check_width(saved, n, source)
         raise ValueError(
             f"{source} has {name} of shape {tuple(tensor.shape)}, "
             f"but this {type(net).__name__} needs {tuple(wanted[name].shape)}."
+        )
+
+
+def _has_width(argument: Any, saved: Checkpoint) -> bool:
+    """Whether it is a list with a number for each coordinate, and not one for each layer."""
+    layers = saved.arguments.get("layers", 0)
+    return (
+        isinstance(argument, list)
+        and len(argument) not in (layers, layers - 1)
+        and [len(argument)] == (saved.shape or [])[1:]
+    )
+
+
+def _check_width(saved: Checkpoint, n: int, source: str) -> None:
+    if saved.shape and saved.shape[1] != n:
+        raise ValueError(
+            f"{source} has a weight for each of {saved.shape[1]} coordinates, but A has {n} "
+            f"columns. Use a matrix with {saved.shape[1]} columns, or train again."
         )
 
 

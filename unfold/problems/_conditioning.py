@@ -15,7 +15,7 @@ from unfold.operators._spectrum import polynomial_whitener, to_dense
 # "whiten" makes the rows orthonormal; "rotate" makes them orthogonal and keeps their lengths.
 Rows = Literal["keep", "whiten", "rotate"]
 
-_STORED_ENTRIES = 2**23
+STORED_ENTRIES = 2**23
 _EVEN_COLUMNS = 1.5
 
 
@@ -81,7 +81,7 @@ def condition(A: Operator, rows: Rows, normalize: bool) -> Conditioned:
     # Scaling columns that are nearly even would gain nothing and cost the orthonormal rows.
     if A.frame_bound and (norms is None or norms.max() < _EVEN_COLUMNS * norms.min()):
         return _with_flat_spectrum(A, None, None, A.column_norms() if norms is None else norms)
-    if math.prod(A.shape) <= _STORED_ENTRIES:
+    if math.prod(A.shape) <= STORED_ENTRIES:
         return _stored(A, to_dense(A), rows, normalize)
     scales = None if norms is None else 1 / nonzero(norms)
     scaled = A if scales is None else A @ _Diagonal(scales)

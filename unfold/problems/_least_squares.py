@@ -80,6 +80,11 @@ class LinearSystem(System):
         solve.drop_dependent_columns()
         return Root(x, inverse, solve.failed)
 
+    def in_own_units(self, x: Tensor) -> Tensor:
+        """The inverse of `_restore`."""
+        x = x if self.B.scales is None else x / self.B.scales.to(x.real.dtype)
+        return x if self.amplitude is None else x / self.amplitude
+
     def _restore(self, x: Tensor) -> Tensor:
         return self.B.scale(x if self.amplitude is None else x * self.amplitude)
 

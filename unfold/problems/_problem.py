@@ -66,6 +66,11 @@ class System:
         return safe_norm(torch.where(x != 0, self.direction(x), 0), (1, 2))[:, 0, 0]
 
 
+def checked_measurements(y: Tensor, shape: tuple[int, int]) -> Tensor:
+    check_measurement_shape(y.shape, shape)
+    return y
+
+
 class Problem(KindPreservingModule):
     """The base of the problems. For one of your own, use `Equation`.
 
@@ -89,8 +94,7 @@ class Problem(KindPreservingModule):
 
     def _checked(self, y: Tensor) -> Tensor:
         """y, (..., m), as `_pose` takes it. Refuses what cannot be a measurement."""
-        check_measurement_shape(y.shape, self.shape)
-        return y
+        return checked_measurements(y, self.shape)
 
     def _pose(self, y: Tensor, k: int | None) -> System:
         """The system for finite y, (batch, channels, m), whose x has about k nonzeros."""

@@ -45,6 +45,10 @@ class RidgeFilter:
         logits = -((self.grid - prior) / PRIOR_WIDTH).square() / 2
         if self.repeats == 1:
             energy = squared(residual).sum(1, keepdim=True) @ self.precisions
+            if self.B.coupling is not None:
+                filtered = residual[:, :, None] * self.precisions.T
+                overlap = torch.linalg.vecdot(filtered, self._coupled(filtered)).real
+                energy = energy - overlap.sum(1, keepdim=True)
             misfit = self.log_volumes + self.rank * (energy + 1e-30).log()
             logits = logits - real_dimensions(residual) / 2 * misfit
         return (logits.softmax(-1) * self.grid).sum(-1, keepdim=True)
@@ -55,9 +59,12 @@ class RidgeFilter:
         share = nonzero((weights * self.power).sum(-1, keepdim=True) * (self.repeats / self.n))
         filtered = weights * residual
         if self.B.coupling is not None:
-            coupling = self.B.coupling.to(filtered.dtype) / self.unit
-            filtered = filtered - weights * (filtered @ coupling.T)
+            filtered = filtered - weights * self._coupled(filtered)
         return self.B.adjoint(filtered / (share * self.unit)), share
+
+    def _coupled(self, rows: Tensor) -> Tensor:
+        assert self.B.coupling is not None
+        return rows @ (self.B.coupling.to(rows.dtype) / self.unit).T
 
 
 def real_dimensions(u: Tensor) -> int:

@@ -12,6 +12,7 @@ from unfold.networks import Network
 # Relative squared errors below this count as exact: it is single precision's reach.
 _EXACT = 1e-10
 _DIVERGED = 1e30
+_TOLERATED_DB = 0.25
 
 
 @dataclass(frozen=True)
@@ -21,18 +22,21 @@ class Score:
     Attributes:
         nmse_db: Pooled over the signals, so the few that fail rule it.
         mean_db: The mean of each signal's own figure, so the typical ones rule it.
+        stressed_db: The pooled figure, or that with slightly longer steps if it is worse. A network
+            near the edge of stability diverges too rarely for validation to see, but shows here.
     """
 
     nmse_db: float
     mean_db: float
+    stressed_db: float
 
     @property
     def value(self) -> float:
-        return (2 * self.nmse_db + self.mean_db) / 3
+        return (2 * self.stressed_db + self.mean_db) / 3
 
     def improves_on(self, best: "Score", start: "Score") -> bool:
-        """Better in the two figures together, and in neither worse than the start."""
-        no_worse = self.nmse_db <= start.nmse_db and self.mean_db <= start.mean_db
+        """Better on the whole, and with a pooled error never above the start's."""
+        no_worse = self.nmse_db <= min(start.nmse_db, best.nmse_db + _TOLERATED_DB)
         return no_worse and self.value < best.value
 
 
@@ -46,10 +50,23 @@ def squared_errors(net: Network, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def score(net: Network, x: Tensor, y: Tensor) -> Score:
-    errors, energies = squared_errors(net, x, y)
+    nmse_db, mean_db = _decibels(*squared_errors(net, x, y))
+    step = net._schedules().get("step")
+    if not net._recipe.stress or step is None or step.domain != "positive":
+        return Score(nmse_db, mean_db, nmse_db)
+    saved = step.raw.detach().clone()
+    try:
+        step.raw.data += net._recipe.stress
+        stressed_db, _ = _decibels(*squared_errors(net, x, y))
+    finally:
+        step.raw.data.copy_(saved)
+    return Score(nmse_db, mean_db, max(nmse_db, stressed_db))
+
+
+def _decibels(errors: Tensor, energies: Tensor) -> tuple[float, float]:
     each = (errors / energies).clamp(min=_EXACT)
     pooled = (each * energies).sum() / energies.sum()
-    return Score(10 * math.log10(pooled), 10 * float(each.log10().mean()))
+    return 10 * math.log10(pooled), 10 * float(each.log10().mean())
 
 
 def loss(net: Network, x: Tensor, y: Tensor) -> Tensor:
@@ -58,7 +75,9 @@ def loss(net: Network, x: Tensor, y: Tensor) -> Tensor:
     x, y = (x, y) if net.joint else (x[:, None], y[:, None])
     estimates, supports = net._trace(net.problem._checked(y))
     unit = nonzero(safe_norm(x, (1, 2)))
-    if recipe.missed_energy and all(support.soft is not None for support in supports[1:]):
+    # A problem's own parameters also act through the refit, which only the error sees.
+    by_mask = recipe.missed_energy and not list(net.problem.parameters())
+    if by_mask and supports[-1].soft is not None:
         energy = squared(x / unit).sum(1, keepdim=True)
         parts = [(1 - support.soft) * energy for support in supports if support.soft is not None]
     else:

@@ -6,7 +6,7 @@ The relaxed gradient is biased and cannot see `working_k`, so training starts fr
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -47,13 +47,18 @@ class _Axis:
         return math.log(max(value / self.low, 1)) / math.log(self.high / self.low)
 
 
+class Jury(NamedTuple):
+    """`judge(net, count)` scores a network on `count` of `size` signals. Lower is better."""
+
+    judge: Callable[[Network, int], float]
+    size: int
+
+
 class _Space:
     """The unit cube, as constructor keywords that are scored on the first so many signals."""
 
-    def __init__(
-        self, net: Network, axes: dict[str, _Axis], x: Tensor, y: Tensor, bar: tqdm
-    ) -> None:
-        self.net, self.axes, self.x, self.y, self.bar = net, axes, x, y, bar
+    def __init__(self, net: Network, axes: dict[str, _Axis], jury: Jury, bar: tqdm) -> None:
+        self.net, self.axes, self.jury, self.bar = net, axes, jury, bar
         self.tried: dict[tuple[int, str], tuple[float, Keywords]] = {}
 
     def keywords(self, place: np.ndarray) -> Keywords:
@@ -74,7 +79,7 @@ class _Space:
         key = count, repr(keywords)
         if key not in self.tried:
             twin = _twin(self.net, keywords)
-            value = _REFUSED if twin is None else score(twin, self.x[:count], self.y[:count]).value
+            value = _REFUSED if twin is None else self.jury.judge(twin, count)
             self.tried[key] = value, keywords
         self.bar.update()
         return self.tried[key][0]
@@ -82,7 +87,7 @@ class _Space:
     def best(self, scouts: np.ndarray, rival: Keywords) -> Keywords:
         """Score the scouts on a few signals, refine the best by Nelder–Mead on more, and compare
         the last few with `rival` on all of them."""
-        refining = max(_REFINING_SIGNALS, len(self.x) // 5)
+        refining = max(_REFINING_SIGNALS, self.jury.size // 5)
 
         def on(count: int) -> Callable[[np.ndarray], float]:
             return lambda place: self.measure(self.keywords(place), count)
@@ -101,21 +106,33 @@ class _Space:
         refined = [entry for (count, _), entry in self.tried.items() if count == refining]
         refined.sort(key=lambda entry: entry[0])
         finalists = [rival, *(keywords for _, keywords in refined[:_FINALISTS])]
-        return min(finalists, key=lambda keywords: self.measure(keywords, len(self.x)))
+        return min(finalists, key=lambda keywords: self.measure(keywords, self.jury.size))
 
 
 def best_constants(net: Network, x: Tensor, y: Tensor, progress: bool = False) -> Keywords:
     """The keywords with which `net.twin` does best on these signals: none, if its own are best."""
-    if not (axes := _axes(net)):
-        return {}
-    with tqdm(desc="Searching constants", disable=not progress, leave=False) as bar:
-        return _Space(net, axes, x, y, bar).best(_spread(len(axes)), {})
+    return search_constants(net, _jury(x, y), progress)
 
 
 def best_ramp(
     net: Network, constants: Keywords, x: Tensor, y: Tensor, progress: bool = False
 ) -> Keywords:
     """Like `best_constants`, from which it starts, but `working_k` may run up to its last value."""
+    return search_ramp(net, constants, _jury(x, y), progress)
+
+
+def _jury(x: Tensor, y: Tensor) -> Jury:
+    return Jury(lambda net, count: score(net, x[:count], y[:count]).value, len(x))
+
+
+def search_constants(net: Network, jury: Jury, progress: bool) -> Keywords:
+    if not (axes := _axes(net)):
+        return {}
+    with tqdm(desc="Searching constants", disable=not progress, leave=False) as bar:
+        return _Space(net, axes, jury, bar).best(_spread(len(axes)), {})
+
+
+def search_ramp(net: Network, constants: Keywords, jury: Jury, progress: bool) -> Keywords:
     axes = _axes(net)
     if "working_k" not in axes or net.k is None or net.layers < 3 or not is_quick(net):
         return constants
@@ -127,7 +144,7 @@ def best_ramp(
     scouts = _spread(len(axes))[: 3 * _SCOUTS_AN_AXIS]
     scouts[:, :-2] = (found + 0.25 * (scouts[:, :-2] - 0.5)).clip(0, 1)
     with tqdm(desc="Searching working sizes", disable=not progress, leave=False) as bar:
-        return _Space(net, axes, x, y, bar).best(scouts, constants)
+        return _Space(net, axes, jury, bar).best(scouts, constants)
 
 
 def _spread(axes: int) -> np.ndarray:
