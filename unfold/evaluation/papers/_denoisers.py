@@ -28,7 +28,7 @@ _MOST_PROJECTION_STEPS = 50
 
 @dataclass(frozen=True)
 class Denoisers:
-    """The methods in one frame. `effort` multiplies the iterations of those that converge slowly."""
+    """The methods in one frame. `effort` multiplies the iterations of GIHT and of ℓ1."""
 
     frame: Any
     effort: int = 1

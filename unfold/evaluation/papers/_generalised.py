@@ -17,7 +17,7 @@ from torch import Tensor
 from unfold._checks import require
 from unfold.evaluation.papers._denoisers import Denoiser, Denoisers
 from unfold.evaluation.papers._experiment import Claim, Experiment, Row, Settings, distinct, select
-from unfold.operators import Curvelets, UndecimatedWavelets
+from unfold.operators import Curvelets, UndecimatedWavelets, Wavelets
 
 _SIDE = 256
 _PEAKS = (5, 30)
@@ -25,8 +25,8 @@ _GREEDY = ("GSP", "GCoSaMP", "GHTP", "GIHT")
 _SPARSE, _HUBBLE = "sparse cameraman", "Hubble deep field"
 # At this peak the counts' mean absolute error is close to the paper's 1.57.
 _SPARSE_PEAK, _SPARSE_SHARE = 9, 0.15
-# Both keep the lowest eighth of the frequencies as their coarse band.
-_FRAMES = {"wavelets": partial(UndecimatedWavelets, levels=3), "curvelets": Curvelets}
+_LEVELS = 3  # Like the curvelets, these leave an eighth of each axis to the coarse band.
+_FRAMES = {"wavelets": partial(UndecimatedWavelets, levels=_LEVELS), "curvelets": Curvelets}
 _MOST_DOUBLINGS = 5
 
 
@@ -43,6 +43,16 @@ def _photograph(name: str, peak: float) -> Tensor:
     image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
     image = skimage.transform.downscale_local_mean(image, 512 // _SIDE)
     return torch.tensor(peak * image / image.max(), dtype=torch.float32).flatten()
+
+
+def _sparse_cameraman(k: int) -> tuple[Tensor, float]:
+    """k details of the orthonormal basis, whose atoms the frame has too; and their ℓ1 norm."""
+    basis = Denoisers(Wavelets((_SIDE, _SIDE), levels=_LEVELS))
+    c = basis.largest(basis.frame.adjoint(_photograph("camera", 1)), k)
+    image = basis.frame(c)
+    image = image - image.min()  # A constant lies in the coarse band.
+    gain = _SPARSE_PEAK / float(image.max())
+    return gain * image, gain * basis.l1_norm(c)
 
 
 def _best_budget(error: Callable[[float], float], guess: float) -> float:
@@ -114,16 +124,13 @@ def _measure_cameraman(frame: str, settings: Settings) -> list[Row]:
 @torch.no_grad()
 def _measure_table(settings: Settings) -> list[Row]:
     denoisers, k = _denoisers("wavelets", settings), round(_SPARSE_SHARE * _SIDE**2)
-    frame, methods = denoisers.frame, ("GSP", "SP", "ℓ1", "Anscombe")
-    c = denoisers.largest(frame.adjoint(_photograph("camera", 1)), k)
-    c = c - frame.coarse * frame(c).min().clamp(max=0)  # A constant lies in the coarse band.
-    c = c * _SPARSE_PEAK / frame(c).max()
-    sparse = _Trial(_SPARSE, frame(c), denoisers, settings)
+    image, norm = _sparse_cameraman(k)
+    sparse, methods = _Trial(_SPARSE, image, denoisers, settings), ("GSP", "SP", "ℓ1", "Anscombe")
     return [
         *sparse.rows(*methods),
         sparse.scored("GSP, true k", denoisers.gsp, k),
         sparse.scored("SP, true k", denoisers.sp, k),
-        sparse.scored("ℓ1, true norm", denoisers.l1, round(denoisers.l1_norm(c))),
+        sparse.scored("ℓ1, true norm", denoisers.l1, round(norm)),
         *_Trial(_HUBBLE, _photograph("hubble_deep_field", 5), denoisers, settings).rows(*methods),
     ]
 
