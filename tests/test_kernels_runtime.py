@@ -10,11 +10,12 @@ import pytest
 import torch
 from sparse_problems import draw
 
-from unfold.kernels import Matrix, Pursuit, Table, _integers, _simd, greedy, run_layers
+from unfold.kernels import Matrix, Pursuit, Table, _bits, _integers, greedy, run_layers
+from unfold.kernels._bits import store_places
 from unfold.kernels._compile import FEATURES, EntryPoint
 from unfold.kernels._integers import add_byte_products
 from unfold.kernels._pointers import borrow
-from unfold.kernels._simd import line, store, store_places
+from unfold.kernels._simd import line, store
 from unfold.kernels._threads import share
 
 A, _, Y = draw(0, 128, 700, 20, (600,))
@@ -148,7 +149,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
 def test_every_instruction_set_gives_the_same_integers(features, monkeypatch):
     if not features <= FEATURES:
         pytest.skip("this processor lacks them")
-    for module in _integers, _simd:
+    for module in _bits, _integers:
         monkeypatch.setattr(module, "FEATURES", features)
 
     @numba.njit

@@ -1,8 +1,22 @@
 """Fused CPU kernels. Internal: NumPy arrays in and out, and no promise of stability."""
 
+from unfold.kernels._adaptive import run_adaptive
+from unfold.kernels._controller import Controls
 from unfold.kernels._greedy import greedy, refit
-from unfold.kernels._layers import Table, run_layers
+from unfold.kernels._layers import run_layers
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pursuit import Pursuit
+from unfold.kernels._rotated import Rotated
+from unfold.kernels._table import Table
 
-__all__ = ["Matrix", "Pursuit", "Table", "greedy", "refit", "run_layers"]
+__all__ = [
+    "Controls",
+    "Matrix",
+    "Pursuit",
+    "Rotated",
+    "Table",
+    "greedy",
+    "refit",
+    "run_adaptive",
+    "run_layers",
+]

@@ -9,12 +9,12 @@ reciprocal of zero, which gives it a coefficient of zero and keeps everything fi
 import math
 from typing import Any
 
+from unfold.kernels._bits import epsilon
 from unfold.kernels._inner import compiled, inlined
 from unfold.kernels._pointers import Pointer, Rows, like
 from unfold.kernels._products import BLOCK, clear, energy, four_dots
 from unfold.kernels._simd import (
     conj,
-    epsilon,
     line,
     line_length,
     squared,

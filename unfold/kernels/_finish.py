@@ -14,7 +14,7 @@ from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, like, padded
 from unfold.kernels._products import clear, copy_in_units, energy
-from unfold.kernels._screen import Found
+from unfold.kernels._screen_state import Found
 from unfold.kernels._select import SLACK, count_at_least, list_largest
 from unfold.kernels._simd import line, line_length, nan_to_infinity, squared, store
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfold.kernels._bits import epsilon
 from unfold.kernels._cholesky import append_row, factorise, pad, solve_lower, solve_upper
 from unfold.kernels._inner import compiled
 from unfold.kernels._matrix import Packed
@@ -18,7 +19,7 @@ from unfold.kernels._products import (
     subtract_rows,
 )
 from unfold.kernels._select import SLACK
-from unfold.kernels._simd import conj, epsilon, line, line_length, squared, store
+from unfold.kernels._simd import conj, line, line_length, squared, store
 
 _REFINEMENTS = 6
 _CANCELLATION = 1e4  # Coefficients with more energy than this times y's excuse no more rounding.

@@ -7,6 +7,7 @@ import numpy as np
 
 from unfold._memory import require_memory
 from unfold.kernels._answers import Answers, new_answers, record, record_nan
+from unfold.kernels._bits import epsilon
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import (
     Fit,
@@ -22,7 +23,7 @@ from unfold.kernels._matrix import Matrix, Packed
 from unfold.kernels._pointers import Array, Pointer, aligned, borrow, padded, read_only, real_type
 from unfold.kernels._products import clear, copy_in_units, dot_rows, energy, subtract_rows
 from unfold.kernels._select import SLACK, place_of_largest
-from unfold.kernels._simd import epsilon, line, line_length, squared, store
+from unfold.kernels._simd import line, line_length, squared, store
 from unfold.kernels._threads import Worker, share
 
 _TRUSTED = 1000  # A running difference is computed afresh once it is down to this many roundings.

@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from unfold.kernels._compile import FEATURES
 from unfold.kernels._pointers import LINE
-from unfold.kernels._simd import call, elementwise, read, repeat, shuffle, spanning, write
+from unfold.kernels._vectors import call, elementwise, read, repeat, shuffle, spanning, write
 
 _BYTE, _SHORT, _WORD = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold.kernels._bits import epsilon
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._fit import (
     Fit,
@@ -38,50 +39,11 @@ from unfold.kernels._products import (
     subtract_rows,
 )
 from unfold.kernels._select import list_largest
-from unfold.kernels._simd import (
-    add_product,
-    epsilon,
-    line,
-    line_length,
-    nan_to_infinity,
-    squared,
-    store,
-)
+from unfold.kernels._simd import add_product, line, line_length, nan_to_infinity, squared, store
+from unfold.kernels._table import Schedule, Table, checked_schedule
 from unfold.kernels._threads import Worker, share
 
 _ROUNDING = 8  # A relative change of this many roundings counts as none.
-
-
-class Table(NamedTuple):
-    """One row a layer.
-
-    A layer is v = momentum·v + step·Aᴴ(y − Ax) and u = x + v − weight·q·x·(|x|² + ε²)^(q/2 − 1).
-    It keeps the `keep` largest |u|, ties going to the lowest index, and x is u there or, with
-    `refit`, least squares on that support. `weight` and `epsilon` are (layers, 1) or (layers, n).
-    """
-
-    step: Array
-    momentum: Array
-    keep: Array
-    refit: Array
-    weight: Array | None = None
-    epsilon: Array | None = None
-    q: float = 1.0
-
-
-class _Schedule(NamedTuple):
-    """A `Table` in fixed types. `spread` is 1 if each coordinate has its own weight, else 0."""
-
-    depth: int
-    step: Pointer
-    momentum: Pointer
-    keep: Pointer
-    refit: Pointer
-    regularized: bool
-    weight: Rows
-    epsilon: Rows
-    spread: int
-    q: float
 
 
 class _Tile(NamedTuple):
@@ -103,7 +65,7 @@ class _Tile(NamedTuple):
 def run_layers(matrix: Matrix, y: Array, table: Table) -> Array:
     """The last layer's x, (batch, n), for y of shape (batch, m) in the matrix's dtype."""
     matrix.check_signals(y)
-    schedule, dtype = _schedule(table, matrix), matrix.dtype
+    schedule, dtype = checked_schedule(table, matrix), matrix.dtype
     refitted = schedule.keep[schedule.refit > 0]
     gram_cost = matrix.m * float(np.square(refitted).sum()) / 2
     A, panels = matrix.packed(len(y) * gram_cost), matrix.panels()
@@ -117,32 +79,6 @@ def run_layers(matrix: Matrix, y: Array, table: Table) -> Array:
 
     share(len(y), schedule.depth * A.m * A.n + gram_cost, TILE, new_worker)
     return x
-
-
-def _schedule(table: Table, matrix: Matrix) -> _Schedule:
-    real, depth = real_type(matrix.dtype), len(table.step)
-    keep = read_only(table.keep, np.int64)
-    if depth == 0 or any(np.shape(column) != (depth,) for column in table[:4]):
-        shapes = [np.shape(column) for column in table[:4]]
-        raise ValueError(f"step, momentum, keep and refit need one entry a layer, not {shapes}.")
-    if keep.min() < 1 or keep.max() > matrix.n:
-        raise ValueError(f"keep must lie in 1…{matrix.n}, but it is {keep.tolist()}.")
-    pull = [np.zeros((depth, 1))] * 2 if table.weight is None else [table.weight, table.epsilon]
-    if any(np.shape(part) not in ((depth, 1), (depth, matrix.n)) for part in pull):
-        raise ValueError(f"weight and epsilon must be ({depth}, 1) or ({depth}, {matrix.n}).")
-    weight, width = (read_only(part, np.float64) for part in np.broadcast_arrays(*pull))
-    return _Schedule(
-        depth=depth,
-        step=read_only(table.step, real),
-        momentum=read_only(table.momentum, real),
-        keep=keep,
-        refit=read_only(np.asarray(table.refit, bool), np.uint8),
-        regularized=table.weight is not None,
-        weight=weight,
-        epsilon=width,
-        spread=int(weight.shape[1] > 1),
-        q=float(table.q),
-    )
 
 
 def _new_tile(A: Packed, count: int, most: int) -> _Tile:
@@ -165,7 +101,7 @@ def _new_tile(A: Packed, count: int, most: int) -> _Tile:
 
 
 @EntryPoint
-def _run(state: tuple[Packed, Rows, _Schedule, _Tile, Fit], y: Array, x: Array) -> None:
+def _run(state: tuple[Packed, Rows, Schedule, _Tile, Fit], y: Array, x: Array) -> None:
     """Take tiles through the layers: one dense product a layer, the rest signal by signal."""
     (A, panels, schedule, tile, fit), measured, out = borrow((state, y, x))
     for first in range(0, len(y), TILE):
@@ -191,7 +127,7 @@ def _run(state: tuple[Packed, Rows, _Schedule, _Tile, Fit], y: Array, x: Array) 
 
 @compiled
 def _select(
-    n: int, schedule: _Schedule, layer: int, tile: _Tile, s: int, g: Pointer, chosen: Pointer
+    n: int, schedule: Schedule, layer: int, tile: _Tile, s: int, g: Pointer, chosen: Pointer
 ) -> None:
     """Update v, leave u in `tile.dense`, and list its largest entries.
 
@@ -217,7 +153,7 @@ def _select(
 
 
 @compiled
-def _pull(schedule: _Schedule, layer: int, atom: int, size: float) -> float:
+def _pull(schedule: Schedule, layer: int, atom: int, size: float) -> float:
     """The share of an entry, of squared magnitude `size`, that the regularizer takes away."""
     at, q = atom * schedule.spread, schedule.q
     smoothed = size + squared(schedule.epsilon[layer][at])
@@ -228,7 +164,7 @@ def _pull(schedule: _Schedule, layer: int, atom: int, size: float) -> float:
 
 
 @compiled
-def _estimate(A: Packed, schedule: _Schedule, layer: int, tile: _Tile, s: int, fit: Fit) -> None:
+def _estimate(A: Packed, schedule: Schedule, layer: int, tile: _Tile, s: int, fit: Fit) -> None:
     """Set x on the support in `fit.atoms`, and the residual that the next layer needs."""
     size, last = schedule.keep[layer], layer == schedule.depth - 1
     fitted = layer > 0 and schedule.refit[layer - 1] > 0

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from unfold.kernels._bits import power_of_two_below, tiny
 from unfold.kernels._inner import compiled, inlined
 from unfold.kernels._pointers import Pointer, Rows, like, offset
 from unfold.kernels._simd import (
@@ -15,11 +16,9 @@ from unfold.kernels._simd import (
     largest,
     line,
     line_length,
-    power_of_two_below,
     prefetch,
     store,
     subtract_product,
-    tiny,
     total,
     zero_band,
     zero_line,

@@ -8,7 +8,8 @@ from unfold.kernels._descent import DESCENT_FROM
 from unfold.kernels._finish import Finish, finish, new_finish
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pointers import Array, read_only
-from unfold.kernels._screen import Rule, Task, new_found, new_slots, new_task, screen
+from unfold.kernels._screen import screen
+from unfold.kernels._screen_state import Rule, Task, new_found, new_slots, new_task
 from unfold.kernels._sketch import Sketch, sketch
 from unfold.kernels._threads import Worker, share
 from unfold.kernels._whiten import Whitener, identity, new_observer, whiten

@@ -11,21 +11,20 @@ orthogonal AMP, and zero otherwise. A signal leaves as soon as k entries stand c
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from unfold.kernels._bits import at_least, count_bits, float_to_bits, store_places
 from unfold.kernels._compile import EntryPoint
 from unfold.kernels._inner import compiled, inlined
 from unfold.kernels._integers import line_as_floats
-from unfold.kernels._pointers import Array, Pointer, Rows, aligned, borrow, like, padded, round_up
-from unfold.kernels._products import BLOCK, clear, energy, scale
-from unfold.kernels._select import SLACK, list_largest
+from unfold.kernels._pointers import Array, Pointer, Rows, borrow, like
+from unfold.kernels._products import clear, energy, scale
+from unfold.kernels._screen_state import Found, Rule, Slots, Task
+from unfold.kernels._select import list_largest
 from unfold.kernels._simd import (
     add_product,
-    at_least,
-    count_bits,
-    float_to_bits,
     larger,
     line,
     line_length,
@@ -33,129 +32,21 @@ from unfold.kernels._simd import (
     smaller,
     squared,
     store,
-    store_places,
     swap_neighbours,
     total,
     where_below,
     zero_line,
 )
 from unfold.kernels._sketch import (
-    BYTE_LEVELS,
-    BYTE_OFFSET,
-    RESIDUAL_LEVELS,
     SHORT_LEVELS,
     Sketch,
-    multiply_bytes,
-    quantise,
+    correlate_bytes,
+    encode,
     subtract_columns,
 )
 
-_SLOTS = 16  # Signals that share each pass over the matrix. More would crowd it out of cache.
 _FLOOR = 1e-8  # The share of z's energy that 16 bits cannot explain.
 _DIVERGED = 100  # Times the energy of z.
-_LEAST_CROSSTALK = 0.02  # Eight bits leave some even where B is nearly square.
-
-
-class Rule(NamedTuple):
-    """The learned numbers, which `benchmarks/tune_screen.py` trains for time.
-
-    The gate opens at |u|²/σ² = opening + rarity·log(n/k) + strength·log(1 + signal/σ²), and is wide
-    open `width` further on. With no cost in view, these would follow the posterior of a Gaussian x.
-
-    Attributes:
-        memory, extrapolation: Multiples of the terms in d·r and in α.
-        clearance: An entry is clear of the noise at |u|²/σ² = 2·log(n) + clearance.
-        progress, patience: A signal also leaves once its residual's energy has not fallen to
-            `progress` times its best for `patience` layers.
-    """
-
-    opening: float = -0.9
-    rarity: float = 1.93
-    strength: float = 0.83
-    width: float = 4.82
-    memory: float = 0.98
-    extrapolation: float = 0.75
-    clearance: float = 6.29
-    progress: float = 0.93
-    patience: int = 4
-    most_layers: int = 60
-
-
-class Task(NamedTuple):
-    """What a batch shares.
-
-    Attributes:
-        crosstalk: n/m, less 1 if the rows are `white`.
-        spread: σ²/‖r‖².
-        opening, clearance: The rule's, with their terms in n and k added.
-    """
-
-    B: Sketch
-    rule: Rule
-    k: int
-    white: bool
-    crosstalk: float
-    spread: float
-    opening: float
-    clearance: float
-
-
-def new_task(B: Sketch, rule: Rule, k: int, white: bool, rank: float) -> Task:
-    atoms = B.n // B.parts
-    crosstalk = max(atoms / rank - white, _LEAST_CROSSTALK)
-    opening = rule.opening + rule.rarity * math.log(atoms / k) + B.parts - 1
-    clearance = rule.clearance + 2 * math.log(B.n)
-    return Task(B, rule, k, white, crosstalk, crosstalk / B.n, opening, clearance)
-
-
-class Found(NamedTuple):
-    """One row or entry a signal: its atoms in order, their rough values, and the work spent."""
-
-    atoms: Rows
-    values: Rows
-    sizes: Pointer
-    layers: Pointer
-    columns: Pointer
-
-
-def new_found(B: Sketch, count: int, k: int) -> Found:
-    atoms, values = np.zeros((count, k), np.int32), np.zeros((count, k * B.parts), np.float32)
-    return Found(atoms, values, *np.zeros((3, count), np.int64))
-
-
-class Slots(NamedTuple):
-    """One thread's signals in flight. A slot takes the next signal as soon as its own has left."""
-
-    signal: Pointer
-    r: Rows
-    base: Rows  # x̃, and then u.
-    small: Rows  # r in bytes,
-    words: Rows  # and the same four to a word.
-    sums: Rows  # Bᵀr in integers,
-    factor: Pointer  # its scale,
-    excess: Pointer  # and what the matrix's offset adds to it.
-    start: Pointer  # ‖z‖².
-    misfit: Pointer  # ‖r‖².
-    best: Pointer
-    waited: Pointer
-    keys: Pointer  # The rest serve the signal in hand.
-    listed: Pointer
-    values: Pointer
-    weights: Pointer
-
-
-def new_slots(B: Sketch, count: int) -> Slots:
-    count = round_up(min(count, _SLOTS), BLOCK)
-    small = aligned(np.int8, count, padded(B.m))
-    signal, waited = np.zeros((2, count), np.int64)
-    factor, excess, start, misfit, best = np.zeros((5, count), np.float32)
-    keys, values, weights = aligned(np.float32, 3, padded(B.n + 16))
-    r, base = aligned(np.float32, count, padded(B.m)), aligned(np.float32, count, padded(B.n))
-    sums, listed = aligned(np.int32, count, padded(B.n)), np.zeros(padded(B.n) + SLACK, np.int32)
-    rows = r, base, small, small.view(np.int32), sums
-    return Slots(
-        signal, *rows, factor, excess, start, misfit, best, waited, keys, listed, values, weights
-    )
 
 
 @EntryPoint
@@ -167,9 +58,10 @@ def screen(shared: Task, scratch: Slots, signals: Array, results: Found) -> None
         _admit(B, slots, slot, slot, z, found)
     admitted = used
     while used:
-        for slot in range(used):
-            _encode(B, slots, slot)
-        multiply_bytes(slots.words, used, B.panels, B.m + 3 >> 2, (0, B.n), slots.sums)
+        for slot in range(used):  # In a loop of their own, the long waits for these sums overlap.
+            encode(slots.r[slot], B.m, slots.coded, slot)
+            slots.misfit[slot] = energy(slots.r[slot], B.m)
+        correlate_bytes(B, slots.coded, used)
         for slot in range(used - 1, -1, -1):
             if _layer(task, slots, slot, z[slots.signal[slot]], found):
                 continue
@@ -197,15 +89,6 @@ def _move(B: Sketch, slots: Slots, source: int, target: int) -> None:
     slots.start[target], slots.best[target] = slots.start[source], slots.best[source]
     scale(slots.base[source], like(slots.keys, 1), B.n, slots.base[target])
     scale(slots.r[source], like(slots.keys, 1), B.m, slots.r[target])
-
-
-@inlined
-def _encode(B: Sketch, slots: Slots, slot: int) -> None:
-    """Round r to bytes. Done for all slots in a row, the long waits for its sums overlap."""
-    peak, summed = quantise(slots.r[slot], B.m, RESIDUAL_LEVELS, slots.small[slot])
-    slots.factor[slot] = peak * (1 / (RESIDUAL_LEVELS * BYTE_LEVELS))
-    slots.excess[slot] = summed * BYTE_OFFSET
-    slots.misfit[slot] = energy(slots.r[slot], B.m)
 
 
 @inlined
@@ -250,8 +133,8 @@ def _rough_log(number: float) -> float:
 @inlined
 def _propose(B: Sketch, slots: Slots, slot: int, opening: Any, clear_cut: Any) -> tuple[int, int]:
     """u = x̃ + Bᵀr. The same pass lists the entries that open the gate, and counts clear atoms."""
-    u, sums, peaks = slots.base[slot], slots.sums[slot], B.peaks
-    factor, excess = slots.factor[slot], slots.excess[slot]
+    u, sums, peaks = slots.base[slot], slots.coded.sums[slot], B.peaks
+    factor, excess = slots.coded.factor[slot], slots.coded.excess[slot]
     count = standing = 0
     for i in range(0, B.n, line_length(u)):
         gradient = line_as_floats(sums, i) - excess
@@ -306,7 +189,6 @@ def _advance(task: Task, slots: Slots, slot: int, z: Pointer, count: int, slope:
         at, value = listed[j], values[j] * gain
         base[at] += value
         weights[j] = value * peaks[at] * like(r, 1 / SHORT_LEVELS)
-    store(weights, count, zero_line(weights))
     subtract_columns(B, listed, weights, count, r)
 
 

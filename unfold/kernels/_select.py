@@ -3,19 +3,21 @@
 import math
 from typing import Any
 
-from unfold.kernels._inner import compiled
-from unfold.kernels._pointers import Pointer, like
-from unfold.kernels._simd import (
+from unfold.kernels._bits import (
     at_least,
     bits_to_float,
     count_bits,
     float_to_bits,
+    lowest_bit,
+    store_places,
+)
+from unfold.kernels._inner import compiled
+from unfold.kernels._pointers import Pointer, like
+from unfold.kernels._simd import (
     larger,
     largest,
     line,
     line_length,
-    lowest_bit,
-    store_places,
     stripe,
     stripe_length,
     zero_line,

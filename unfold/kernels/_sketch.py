@@ -118,16 +118,45 @@ def quantise(v: Pointer, n: int, levels: int, out: Pointer) -> tuple[Any, Any]:
     return largest, total(sums)
 
 
-multiply_bytes = multiplier(add_byte_products)
+class Bytes(NamedTuple):
+    """Rows r in bytes, and their products with a sketch: Bᵀr = (sums − excess)·factor·peaks."""
+
+    small: Rows
+    words: Rows  # The same memory, four bytes to a word.
+    sums: Rows
+    factor: Pointer
+    excess: Pointer
+
+
+def new_bytes(B: Sketch, count: int) -> Bytes:
+    small, sums = aligned(np.int8, count, padded(B.m)), aligned(np.int32, count, padded(B.n))
+    return Bytes(small, small.view(np.int32), sums, *np.zeros((2, count), np.float32))
+
+
+@inlined
+def encode(r: Pointer, m: int, coded: Bytes, row: int) -> None:
+    largest, summed = quantise(r, m, RESIDUAL_LEVELS, coded.small[row])
+    coded.factor[row] = largest * (1 / (RESIDUAL_LEVELS * BYTE_LEVELS))
+    coded.excess[row] = summed * BYTE_OFFSET
+
+
+_multiply_bytes = multiplier(add_byte_products)
+
+
+@inlined
+def correlate_bytes(B: Sketch, coded: Bytes, count: int) -> None:
+    """The dense product, at four multiply-adds for the price of one in single precision."""
+    _multiply_bytes(coded.words, count, B.panels, B.m + 3 >> 2, (0, B.n), coded.sums)
 
 
 @inlined
 def subtract_columns(B: Sketch, chosen: Pointer, weights: Pointer, count: int, r: Pointer) -> None:
-    """r −= Σ weights[j]·columns[chosen[j]], for weights that are zero to the end of their block.
+    """r −= Σ weights[j]·columns[chosen[j]]. It zeroes the next weights.
 
     It waits on memory, which 16 bits halve. Four columns stream by while the next four are fetched.
     """
     rows, width = B.columns, line_length(r)
+    store(weights, count, zero_line(weights))
     for j in range(0, count, BLOCK):
         a, b, c, d = four_rows(rows, chosen, j)
         ahead = four_rows(rows, chosen, j + BLOCK)

@@ -1,0 +1,92 @@
+"""The AdaptiveIHT kernel against the network's torch path."""
+
+import numpy as np
+import pytest
+import torch
+from sparse_problems import draw
+
+import unfold
+from unfold.kernels import Controls, Rotated, run_adaptive
+from unfold.networks import _adaptive
+from unfold.problems import _ridge
+
+
+@torch.no_grad()
+def posed(A, y, layers=6, **options):
+    """The kernel's arguments, and what the torch path makes of them."""
+    net = unfold.AdaptiveIHT(A, layers, **options)
+    net.controller.output.normal_(std=0.2, generator=torch.Generator().manual_seed(0))
+    system = net.problem._pose(torch.from_numpy(y)[:, None], None)
+    logs = torch.stack([getattr(net, name).raw for name in _adaptive.Numbers._fields], 1)
+    learned = logs, net.controller.hidden, net.controller.output * net.controller.reach
+    controls = Controls(
+        *(part.numpy(force=True) for part in learned),
+        net.nonnegative,
+        _adaptive.MOST_DIVERGENCE,
+        _adaptive.JUMP_WIDTH,
+        _adaptive.MEASURED_DISCOUNT,
+        _ridge.PRIOR_WIDTH,
+    )
+    B = Rotated(system.B.atoms.T.numpy(), system.B.power.numpy(), np.linspace(*_ridge.LOG_RIDGES))
+    return B, system.z[:, 0].numpy(), controls, net._unroll(system).x[:, 0].numpy()
+
+
+def problem(dtype, m=45, n=91, k=8, batch=21):
+    A, x, y = draw(0, m, n, k, (batch,), np.dtype(dtype).kind == "c", 0.01)
+    return A.astype(dtype), x, y.astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("shape", [(45, 91, 8), (64, 128, 1), (70, 33, 9), (3, 5, 1)])
+def test_equals_the_torch_path(dtype, shape):
+    A, _, y = problem(dtype, *shape)
+    *arguments, expected = posed(A, y)
+    np.testing.assert_allclose(run_adaptive(*arguments), expected, atol=300 * np.finfo(dtype).eps)
+
+
+def test_nonnegative_equals_the_torch_path():
+    A, _, y = problem(np.float32)
+    *arguments, expected = posed(A, y, nonnegative=True)
+    np.testing.assert_allclose(run_adaptive(*arguments), expected, atol=1e-5)
+
+
+def test_the_running_residual_does_not_drift_when_the_support_is_nearly_full():
+    A, _, y = problem(np.complex128, 120, 40, 36)
+    *arguments, expected = posed(A, y, layers=24)
+    np.testing.assert_allclose(run_adaptive(*arguments), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("weakest_row", [1, 0.01])
+def test_rough_products_cost_no_accuracy(dtype, weakest_row):
+    A, x, _ = problem(dtype, 90, 181, 12, batch=100)
+    A *= np.geomspace(1, weakest_row, 90)[:, None]
+    A /= np.linalg.norm(A, axis=0)
+    y = x @ A.T + 1e-3 * weakest_row**0.5 * np.random.default_rng(0).standard_normal((100, 90))
+    *arguments, exact = posed(A, y.astype(dtype), layers=16)
+    x /= np.linalg.norm(y, axis=1, keepdims=True)
+    rough = run_adaptive(*arguments, rough=True)
+    errors = [np.median(np.linalg.norm(found - x, axis=1)) for found in (rough, exact)]
+    assert rough.dtype == dtype
+    assert errors[0] < 1.1 * errors[1] < 0.01
+
+
+@pytest.mark.parametrize(("dtype", "rough"), [("f", False), ("f", True), ("D", False)])
+def test_zero_and_bad_signals_touch_no_other(dtype, rough):
+    A, _, y = problem(dtype, batch=40)
+    B, z, controls, _ = posed(A, y)
+    clean = run_adaptive(B, z, controls, rough)
+    z[0], z[1, 3], z[2, 44] = 0, np.nan, np.inf
+    x = run_adaptive(B, z, controls, rough)
+    assert not x[0].any()
+    assert np.isnan(x[1:3]).all()
+    np.testing.assert_array_equal(x[3:], clean[3:])
+
+
+def test_shapes_are_checked_before_any_pointer_is_used():
+    A, _, y = problem(np.float32)
+    B, z, controls, _ = posed(A, y)
+    with pytest.raises(ValueError, match=r"must be \(layers, 9\)"):
+        run_adaptive(B, z, controls._replace(logs=controls.logs[:, :8]))
+    with pytest.raises(ValueError, match="45 rows"):
+        Rotated(A, np.ones(44), np.zeros(3))
