@@ -101,10 +101,10 @@ def test_a_network_compiles_as_one_graph(name, options, is_complex, gradients):
 
 @torch.no_grad()
 def test_inductor_gives_the_eager_result():
-    A, _, y = single(("htp", {}))
-    net, y[1, 0] = unfold.HTP(A, k=5, layers=2), torch.nan
-    # Probing for vector instructions and precompiling their headers would take half a minute.
-    quick = {"cpp.simdlen": 1, "cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}
+    A, _, y = single(("miht", {}))
+    net, y[1, 0] = unfold.MIHT(A, k=5, layers=2), torch.nan
+    # Probing for vector instructions and compiling their headers would take most of the time.
+    quick = {"cpp.simdlen": 1, "cpp.vec_isa_ok": False}
     assert_close(compiled(net, options=quick)(y), net(y, backend="torch"), equal_nan=True)
 
 
@@ -166,3 +166,27 @@ def test_fit_trains_on_a_gpu_and_comes_home(device):
     unfold.fit(net, unfold.SparseSignals(k=5), 5, validation=64, device=device, progress=False)
     assert net(y).is_cpu
     assert net.history["best"]["nmse_db"] < net.history["start"]["nmse_db"]
+
+
+@every_gpu
+@pytest.mark.parametrize("k", [4, None])
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"joint": True}], ids=str)
+def test_solve_on_a_gpu_gives_what_the_cpu_gives(device, k, options):
+    A, x, _ = single(("shtp", {}), shape=(40, 64), k=4, count=32)
+    y = x.abs() @ A.T
+    expected = unfold.solve(A, y, k, **options).x
+    sent = unfold.solve(A.numpy(), y.numpy(), k, device=device, **options).x
+    kept = unfold.Solver(A.to(device))(y.to(device), k, **options).x
+    assert kept.device.type == device
+    assert_most_agree(torch.from_numpy(sent), expected)
+    assert_most_agree(kept, expected)
+
+
+@every_gpu
+@pytest.mark.parametrize("make", [unfold.problems.Logistic, unfold.problems.Poisson])
+def test_a_problem_on_a_gpu_gives_what_the_cpu_gives(device, make):
+    posed = make(10 * next(single(("sp", {}), shape=(80, 20))).relu())
+    y = unfold.SparseSignals(k=3, nonnegative=True).draw(posed, 32)[1]
+    net = unfold.SP(posed, k=3, layers=2)
+    expected = net(y)
+    assert_most_agree(net.to(device)(y.to(device)), expected)
