@@ -24,7 +24,7 @@ def recovered(found, x, tolerance=1e-4):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
-@pytest.mark.parametrize("batch", [1, 11, 300])  # Rows as they are, a pilot, and whitened.
+@pytest.mark.parametrize("batch", [1, 11, 300])  # The largest whitens all but the last shape.
 @pytest.mark.parametrize(
     "shape", [(61, 150, 9), (7, 9, 1), (130, 33, 12), (50, 50, 14), (270, 701, 65)]
 )
@@ -84,7 +84,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("change", AWKWARD)
-@pytest.mark.parametrize("batch", [3, 200])
+@pytest.mark.parametrize("batch", [3, 400])
 def test_awkward_matrices(change, batch):
     A, x, _ = problem(k=6, batch=batch)
     A, y = measure(AWKWARD[change](A), x)

@@ -6,9 +6,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from unfold.kernels._compile import FEATURES
+from unfold.kernels._inner import intrinsic
 from unfold.kernels._vectors import INDEX, call, mask_bits, read, repeat, write
 
 

@@ -18,7 +18,7 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 
 
 def _target_features() -> frozenset[str]:
-    chosen = config.CPU_FEATURES
+    chosen = config.CPU_FEATURES  # type: ignore[attr-defined]
     features = codegen.get_host_cpu_features() if chosen is None else chosen
     return frozenset(name[1:] for name in features.split(",") if name.startswith("+"))
 
@@ -52,7 +52,7 @@ class EntryPoint:
         function.__qualname__ = f"{function.__name__}_{dtype}_{_source_digest()}"
         with event.install_listener("numba:compile", _Announcer(dtype)):
             try:
-                kernel = numba.njit(function, nogil=True, **_OPTIONS)
+                kernel: Any = numba.njit(function, nogil=True, **_OPTIONS)
                 kernel._cache = _Cache(function)
                 kernel.compile(signature)
             except (OSError, RuntimeError):  # No folder takes the cache, or the disk is full.

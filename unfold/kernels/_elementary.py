@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from unfold.kernels._bits import epsilon
-from unfold.kernels._inner import compiled, inlined
+from unfold.kernels._inner import compiled, inlined, intrinsic
 from unfold.kernels._pointers import Pointer
 from unfold.kernels._simd import add_product, larger, line, line_length, smaller, store, zero_line
 from unfold.kernels._vectors import elementwise

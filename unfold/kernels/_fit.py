@@ -135,7 +135,7 @@ def refine(A: Packed, fit: Fit, size: int) -> None:
 def rounding_floor(A: Packed, fit: Fit, size: int, y: Pointer) -> float:
     """The energy that rounding alone leaves in y − Ax, a sum of `size` terms that may cancel."""
     signal, terms = np.float64(energy(y, A.m)), 0.0
-    if A.normalized:
+    if A.normalized and size:
         pad(fit.values, size)
         terms = min(np.float64(energy(fit.values, size)), _CANCELLATION * signal)
     return squared(epsilon(y)) * (64 + 2 * size) * max(signal, terms)
@@ -144,7 +144,7 @@ def rounding_floor(A: Packed, fit: Fit, size: int, y: Pointer) -> float:
 @compiled
 def polish(A: Packed, fit: Fit, size: int, y: Pointer) -> Any:
     """Refine while that pays, and return the residual's energy. An exact fit needs no refining."""
-    misfit, floor = update_residual(A, fit, size, y), rounding_floor(A, fit, size, y)
+    misfit, floor = update_residual(A, fit, size, y), rounding_floor(A, fit, 0, y)
     for _ in range(_REFINEMENTS):
         if misfit <= floor:
             break

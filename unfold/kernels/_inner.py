@@ -9,10 +9,12 @@ from collections.abc import Callable
 from functools import cache, partial, wraps
 from typing import Any
 
-from numba import types
+from numba import extending, types
 from numba.core import codegen, compiler
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, type_callable
+
+intrinsic: Any = extending.intrinsic  # Numba's stub wrongly asks callers for the typing context.
 
 
 class _Unoptimised(codegen.JITCodeLibrary):
@@ -30,7 +32,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
 
 @cache
 def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model, flags.forceinline = "numpy", inline
     typing, target = cpu_target.typing_context, cpu_target.target_context

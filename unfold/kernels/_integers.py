@@ -4,9 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from unfold.kernels._compile import FEATURES
+from unfold.kernels._inner import intrinsic
 from unfold.kernels._pointers import LINE
 from unfold.kernels._vectors import call, elementwise, read, repeat, shuffle, spanning, write
 

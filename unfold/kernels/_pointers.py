@@ -7,15 +7,16 @@ memory and keeps it alive; an entry point `borrow`s it.
 
 import math
 import operator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 from unfold.kernels._compile import FEATURES
+from unfold.kernels._inner import intrinsic
 
 Array = NDArray[Any]
 Pointer = Any  # A vector: an Array in Python, the address of its first entry in a kernel.
@@ -125,7 +126,7 @@ def _borrowed_type(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         return types.CPointer(kind.dtype) if kind.ndim == 1 else RowsType(kind.dtype)
     if isinstance(kind, types.BaseTuple):
-        members = [_borrowed_type(member) for member in kind]
+        members = [_borrowed_type(member) for member in cast(Any, kind)]
         return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
     return kind
 
@@ -138,7 +139,7 @@ def _borrow(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         step = builder.extract_value(array.shape, 1)
         return cgutils.make_anonymous_struct(builder, [array.data, step])
     if isinstance(kind, types.BaseTuple):
-        pairs = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
+        pairs = zip(cast(Any, kind), cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
         members = [_borrow(context, builder, *pair) for pair in pairs]
         return context.make_tuple(builder, _borrowed_type(kind), members)
     return value

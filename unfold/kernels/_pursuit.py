@@ -14,7 +14,7 @@ from unfold.kernels._sketch import Sketch, sketch
 from unfold.kernels._threads import Worker, share
 from unfold.kernels._whiten import Whitener, identity, new_observer, whiten
 
-_SIGNALS_A_ROW = 1  # Whitening costs m²n and saves about mn on each signal.
+_SIGNALS_A_ROW = 4  # Whitening costs about m²n, and saves about mn/4 on each signal.
 _PILOT = 8  # Signals that try the rows as they are, before a batch does.
 _AT_ONCE = 512  # Signals that are screened before they are refitted, so each stage keeps its cache.
 _LOOK_UP = 40  # Looking up and factorising a Gram matrix, in multiply-adds an entry.

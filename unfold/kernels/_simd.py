@@ -7,8 +7,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.extending import lower_builtin, type_callable
 
+from unfold.kernels._inner import intrinsic
 from unfold.kernels._pointers import BAND, LINE, STRIPE
 from unfold.kernels._vectors import (
     INDEX,

@@ -1,6 +1,6 @@
 """The numbers that make the one kernel IHT, HTP, RHTP or MIHT."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,7 @@ def checked_schedule(table: Table, matrix: Matrix) -> Schedule:
         raise ValueError(f"step, momentum, keep and refit need one entry a layer, not {shapes}.")
     if keep.min() < 1 or keep.max() > matrix.n:
         raise ValueError(f"keep must lie in 1…{matrix.n}, but it is {keep.tolist()}.")
+    pull: list[Any]
     pull = [np.zeros((depth, 1))] * 2 if table.weight is None else [table.weight, table.epsilon]
     if any(np.shape(part) not in ((depth, 1), (depth, matrix.n)) for part in pull):
         raise ValueError(f"weight and epsilon must be ({depth}, 1) or ({depth}, {matrix.n}).")
