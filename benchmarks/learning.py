@@ -85,7 +85,7 @@ def least_time(work: Callable[[], object]) -> float:
 
 
 def step_cost(name: str, seed: int) -> str:
-    cls, n, k, layers, rival = SETTINGS[name]
+    cls, n, k, _, rival = SETTINGS[name]
     net = rival(gaussian(n, seed))
     x, y = unfold.SparseSignals(k=k).draw(net.problem, 32, seed)
     adam = torch.optim.Adam(net.parameters(), 1e-6)

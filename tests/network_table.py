@@ -35,7 +35,11 @@ def build(case, A, k=5, layers=4, **options):
     name, variant = case
     cls = NETWORKS[name]
     if not cls._needs_k:  # It always conditions its matrix.
-        options = {key: v for key, v in options.items() if key not in ("precondition", "normalize")}
+        options = {
+            key: v
+            for key, v in options.items()
+            if key not in ("precondition", "normalize", "working_k")
+        }
     return cls(A, layers=layers, **({"k": k} if cls._needs_k else {}), **{**variant, **options})
 
 

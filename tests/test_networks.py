@@ -173,7 +173,7 @@ def test_autocast_changes_nothing(case):
     assert torch.equal(result, net(y))
 
 
-@pytest.mark.parametrize("name", ["iht", "miht", "htp", "rhtp", "mfr"])
+@pytest.mark.parametrize("name", ["iht", "miht", "htp", "rhtp", "mfr", "adaptive_iht"])
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("options", [{}, {"precondition": True, "normalize": True, "working_k": 9}])
 def test_the_kernel_equals_the_torch_path(name, is_complex, options):

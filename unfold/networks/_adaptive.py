@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -9,12 +10,13 @@ from unfold._tensors import real_type, squared
 from unfold.layers import State, Support, magnitudes
 from unfold.layers._controller import Controller
 from unfold.layers._selection import above
+from unfold.networks._fused import Fused, as_array, kernel_matrix
 from unfold.networks._network import Estimator, Network
 from unfold.networks._recipe import Recipe
 from unfold.networks._registry import register
-from unfold.problems._least_squares import linear
+from unfold.problems._least_squares import LinearSystem, linear
 from unfold.problems._problem import System
-from unfold.problems._ridge import RidgeFilter, real_dimensions
+from unfold.problems._ridge import LOG_RIDGES, PRIOR_WIDTH, RidgeFilter, real_dimensions
 
 MOST_DIVERGENCE = 0.9
 JUMP_WIDTH = 0.4
@@ -81,6 +83,8 @@ class AdaptiveIHT(Network):
     _rows = "rotate"
     _needs_k = False
     _needs_matrix = True
+    # Lets the kernel multiply in small integers, whose errors stay below −80 dB.
+    _is_rough = False
     _recipe = Recipe(
         steps=400, learning_rate=0.03, pool=6, stress=0.0, inner_weight=0.6, floor=1e-7
     )
@@ -114,12 +118,15 @@ class AdaptiveIHT(Network):
         self.to(self.problem.device, real_type(self.problem.dtype))
 
     def start(self, system: System) -> State:
+        self._check(system)
+        return _Tracking(system)
+
+    def _check(self, system: System) -> None:
         if self.nonnegative and system.origin.is_complex():
             raise ValueError(
                 "nonnegative=True needs real A and y. Stack their real and imaginary parts, "
                 "or use unfold.solve, which does."
             )
-        return _Tracking(system)
 
     def propose(self, state: State, layer: int) -> Tensor:
         assert isinstance(state, _Tracking)
@@ -185,6 +192,27 @@ class AdaptiveIHT(Network):
             one * self.nonnegative,
         ]
         return torch.cat(features, -1)
+
+    def _kernel(self) -> Fused | None:
+        if self.joint or self.log_cuts is not None:
+            return None
+        from unfold import kernels
+
+        logs = torch.stack([getattr(self, name).raw for name in Numbers._fields], 1)
+        weights = self.controller.hidden, self.controller.output * self.controller.reach
+        constants = MOST_DIVERGENCE, JUMP_WIDTH, MEASURED_DISCOUNT, PRIOR_WIDTH
+        hidden, output = map(as_array, weights)
+        controls = kernels.Controls(as_array(logs), hidden, output, self.nonnegative, *constants)
+
+        def run(system: LinearSystem) -> Tensor:
+            self._check(system)
+            assert system.B.power is not None
+            spectrum = as_array(system.B.power), np.linspace(*LOG_RIDGES)
+            matrix = kernel_matrix(self.problem, system, kernels.Rotated, *spectrum)
+            x = kernels.run_adaptive(matrix, as_array(system.z[:, 0]), controls, self._is_rough)
+            return torch.from_numpy(x)[:, None]
+
+        return run
 
     def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
         paces = {id(getattr(self, name).raw): pace for name, pace in _PACE._asdict().items()}

@@ -52,7 +52,7 @@ def table_kernel(net: "Network", refit: bool, **regularizer: Any) -> Fused | Non
     table = kernels.Table(values["step"], values["momentum"], sizes, refits, **regularizer)
 
     def run(system: Any) -> Tensor:
-        matrix = kernel_matrix(net.problem, system)
+        matrix = kernel_matrix(net.problem, system, kernels.Matrix)
         return torch.from_numpy(kernels.run_layers(matrix, as_array(system.z[:, 0]), table))[
             :, None
         ]
@@ -60,22 +60,19 @@ def table_kernel(net: "Network", refit: bool, **regularizer: Any) -> Fused | Non
     return run
 
 
-def kernel_matrix(problem: Any, system: Any) -> Any:
+def kernel_matrix(problem: Any, system: Any, make: Any, *extras: Any) -> Any:
     """The system's matrix laid out for the kernels, in the type of its measurements."""
-    from unfold import kernels
-
-    laid_out = problem.derived(_kernel_matrices, lazy=True)
-    dtype = system.z.dtype
-    if dtype not in laid_out:
-        laid_out[dtype] = kernels.Matrix(as_array(system.B.atoms.to(dtype).T))
-    return laid_out[dtype]
+    laid_out, key = problem.derived(_kernel_matrices, lazy=True), (make.__name__, system.z.dtype)
+    if key not in laid_out:
+        laid_out[key] = make(as_array(system.B.atoms.to(system.z.dtype).T), *extras)
+    return laid_out[key]
 
 
 def as_array(values: Tensor) -> np.ndarray:
     return values.numpy(force=True)
 
 
-def _kernel_matrices(problem: LeastSquares) -> dict[torch.dtype, Any]:
+def _kernel_matrices(problem: LeastSquares) -> dict[tuple[str, torch.dtype], Any]:
     return {}
 
 

@@ -34,7 +34,8 @@ def load(source: str | os.PathLike[str], A: Any, k: int | None = None, **changes
         A: The matrix, operator or problem. Its size may differ from that in training, unless the
             weights have a number for each coordinate.
         k: Replaces the stored k. The working sizes scale with it.
-        changes: Other constructor keywords to replace, and any that were code.
+        changes: Other constructor keywords to replace, such as `per_coordinate=True` before more
+            training; and any that were code.
     """
     return restore(read_checkpoint(source), A, k, changes, str(source))
 
@@ -71,6 +72,9 @@ def restore(
     except TypeError as error:
         raise ValueError(f"{source} cannot be loaded with these arguments: {error}") from error
     tensors = dict(saved.tensors)
+    if changes.get("per_coordinate") and not saved.arguments.get("per_coordinate"):
+        # Every coordinate starts from the shared value.
+        tensors = {name: tensors.get(name, v).expand_as(v) for name, v in own_weights(net).items()}
     if _SIZES in tensors and net.k is not None:
         tensors[_SIZES] = _sizes(net, saved) if stored_sizes else net.sizes.get_extra_state()
         if stored_sizes and saved.arguments.get("working_k") is not None:
