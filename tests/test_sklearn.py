@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import OrthogonalMatchingPursuit
+from sklearn.utils.estimator_checks import check_estimator
+from sparse_problems import draw
+
+from unfold import RecoveryWarning
+from unfold.sklearn import SparseRegressor
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_own_checks():
+    check_estimator(SparseRegressor())
+
+
+@pytest.mark.parametrize("targets", [(), (1,), (3,)])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("size", [{"n_nonzero_coefs": 4}, {"tol": 1e-12}])
+def test_it_agrees_with_omp_where_omp_is_exact(targets, fit_intercept, size):
+    X, _, y = draw(0, 50, 80, 4, batch=targets)
+    y = y.T + 3 * fit_intercept
+    ours = SparseRegressor(fit_intercept=fit_intercept, **size).fit(X, y)
+    theirs = OrthogonalMatchingPursuit(fit_intercept=fit_intercept, **size).fit(X, y)
+    for name in ("coef_", "intercept_"):
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=1e-8, strict=True
+        )
+    assert ours.n_nonzero_coefs_ == theirs.n_nonzero_coefs_
+    assert ours.predict(X).shape == theirs.predict(X).shape
+    assert theirs.get_params().items() <= ours.get_params().items()
+
+
+def test_auto_finds_the_support_in_noise():
+    X, x, y = draw(1, 60, 120, 5, noise=1e-4)
+    model = SparseRegressor(n_nonzero_coefs="auto").fit(X, y)
+    np.testing.assert_allclose(model.coef_, x, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_on_ordinary_data_it_fits_as_well_as_omp_and_says_nothing():
+    X, y = load_diabetes(return_X_y=True)
+    ours = SparseRegressor(n_nonzero_coefs=3).fit(X, y)
+    theirs = OrthogonalMatchingPursuit(n_nonzero_coefs=3).fit(X, y)
+    assert ours.score(X, y) >= theirs.score(X, y) - 1e-9
+
+
+def test_a_tolerance_below_the_noise_is_met():
+    X, _, y = draw(3, 40, 100, 4, noise=0.05)
+    tol = 0.1 * 40 * 0.05**2
+    model = SparseRegressor(tol=tol).fit(X, y)
+    assert np.sum((model.predict(X) - y) ** 2) <= tol
+    assert np.count_nonzero(model.coef_) < 30
+
+
+def test_a_tolerance_out_of_reach_is_said():
+    X, _, y = draw(2, 30, 5, 2, noise=0.1)
+    with pytest.warns(RecoveryWarning, match="even with 5 nonzeros"):
+        SparseRegressor(tol=1e-9).fit(X, y)
+
+
+@pytest.mark.parametrize("bad", [{"n_nonzero_coefs": 0}, {"n_nonzero_coefs": 6}, {"tol": -1}])
+def test_bad_settings_are_named(bad):
+    X, _, y = draw(2, 30, 5, 2)
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        SparseRegressor(**bad).fit(X, y)
