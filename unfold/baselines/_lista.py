@@ -8,14 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from unfold._checks import check_count
-from unfold._tensors import nonzero, with_precision
+from unfold._tensors import nonzero
 from unfold.layers import State, Support
 from unfold.layers._selection import above
 from unfold.networks import Network, register
 from unfold.networks._recipe import Recipe
+from unfold.operators import Dense
 from unfold.operators._dense import multiply
 from unfold.operators._spectrum import to_dense
+from unfold.problems._conditioning import Conditioned, condition
 from unfold.problems._least_squares import LeastSquares, linear
+from unfold.problems._problem import System
 from unfold.reference._inputs import check_number
 
 # The paper trusts 1.2% more of the entries in each layer, up to 13%.
@@ -25,26 +28,40 @@ _MATRIX_PACE = 0.03
 _NEGLIGIBLE = 1e-6
 
 
+class _WithWeights(State):
+    def __init__(self, system: System, W: Tensor) -> None:
+        super().__init__(system)
+        self.W = W
+
+
 class _SoftThresholding(Network):
     """x⁺ = η(x + γ·Wᴴ(y − Ax)), where η moves each entry towards zero by θ."""
 
     W: Tensor
+    problem: LeastSquares
     _needs_k = False
     _needs_matrix = True
     # Power 1 is the mean squared error, which these methods are judged by.
     _recipe = Recipe(steps=400, learning_rate=0.05, pool=1, power=1.0, inner_weight=0.0)
 
-    def __init__(self, A: Any, layers: int, step: Any, threshold: float, decay: float) -> None:
+    def __init__(
+        self, A: Any, layers: int, step: Any, threshold: float, decay: float, ridge: float
+    ) -> None:
         super().__init__(A, None, layers)
         check_number("threshold", threshold, 0, strict=True)
         check_number("decay", decay, 0, strict=True)
+        check_number("ridge", ridge, 0)
         falling = threshold * decay ** torch.linspace(0, 1, self.layers, dtype=torch.float64)
         self.step = self.schedule(step, "positive", name="step")
         self.threshold = self.schedule(falling, "positive", name="threshold")
 
+    def start(self, system: System) -> State:
+        return _WithWeights(system, self.W)
+
     def propose(self, state: State, layer: int) -> Tensor:
+        assert isinstance(state, _WithWeights)
         residual = linear(state.system).residual(state.x)
-        return state.x + multiply(self.step[layer] * residual, self.W.conj())
+        return state.x + multiply(self.step[layer] * residual, state.W.conj())
 
     def select(self, state: State, u: Tensor, layer: int) -> Support:
         return Support(u.abs() > self.threshold[layer], None, u.shape[-1])
@@ -53,15 +70,19 @@ class _SoftThresholding(Network):
         return support.keep(u - self.threshold[layer] * u.sgn())
 
     def _search_ranges(self) -> dict[str, tuple[float, float]]:
-        return {"step": (0.2, 1.6), "threshold": (0.05, 3.0), "decay": (1e-3, 0.7)}
+        return {
+            "step": (0.3, 1.4),
+            "threshold": (0.1, 2.0),
+            "decay": (3e-3, 0.7),
+            "ridge": (3e-3, 3.0),
+        }
 
 
 @register("lista")
 class LISTA(_SoftThresholding):
     """Gregor and LeCun's learned ISTA, in coupled form: x⁺ = η(x + γ·Wᴴ(y − Ax)).
 
-    η is the soft threshold at θ. Each layer learns its γ and θ, and all share one learned W, which
-    starts as ALISTA's.
+    η is the soft threshold at θ. Each layer learns its γ and θ, and all share one learned W.
 
     Args:
         A: A matrix or an operator.
@@ -69,13 +90,22 @@ class LISTA(_SoftThresholding):
         step: γ at the start: one number, or one for each layer.
         threshold: The first layer's θ at the start, in the units of x.
         decay: The last layer's θ as a share of that. Those between fall geometrically.
+        ridge: W starts as (AAᴴ + λ)⁻¹A, scaled, with λ this share of AAᴴ's mean eigenvalue. At 0
+            that is ALISTA's W, and for a large ridge ISTA's.
     """
 
     def __init__(
-        self, A: Any, layers: int = 16, step: Any = 0.5, threshold: float = 0.5, decay: float = 0.1
+        self,
+        A: Any,
+        layers: int = 16,
+        step: Any = 0.5,
+        threshold: float = 0.8,
+        decay: float = 0.2,
+        *,
+        ridge: float = 0.0,
     ) -> None:
-        super().__init__(A, layers, step, threshold, decay)
-        self.W = nn.Parameter(_analytic(self).detach().clone())
+        super().__init__(A, layers, step, threshold, decay, ridge)
+        self.W = nn.Parameter(_least_coherent(self.problem, ridge).detach())
 
     def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
         _, *learned_A = super()._parameter_groups(learning_rate)
@@ -91,7 +121,8 @@ class LISTA(_SoftThresholding):
 class ALISTA(_SoftThresholding):
     """Liu, Chen, Wang and Yin's analytic LISTA, which learns only each layer's γ and θ.
 
-    Its W minimises ‖WᴴA‖_F with a unit diagonal, and η does not shrink the largest entries.
+    Its W minimises ‖WᴴA‖_F with a unit diagonal, and η does not shrink the largest entries. That W
+    amplifies noise, so the search in `unfold.fit` also tries it with a ridge.
 
     Args:
         trusted: How many entries each layer leaves unshrunk. By default, min(1.2t, 13)% of them in
@@ -100,6 +131,7 @@ class ALISTA(_SoftThresholding):
             experiments does. `LISTA` describes the other arguments.
     """
 
+    ridge: Tensor
     temperature = 0.2
     _recipe = replace(LISTA._recipe, steps=300, learning_rate=0.04, inner_weight=0.3)
 
@@ -108,13 +140,15 @@ class ALISTA(_SoftThresholding):
         A: Any,
         layers: int = 16,
         step: Any = 0.5,
-        threshold: float = 0.5,
-        decay: float = 0.1,
+        threshold: float = 0.8,
+        decay: float = 0.2,
         *,
+        ridge: float = 0.0,
         trusted: Sequence[int] | None = None,
         trust_small: bool = False,
     ) -> None:
-        super().__init__(A, layers, step, threshold, decay)
+        super().__init__(A, layers, step, threshold, decay, ridge)
+        self.register_buffer("ridge", self.step.raw.new_tensor(ridge))
         n = self.problem.shape[1]
         if trusted is None:
             shares = (min(_TRUST_GROWTH * t, _MOST_TRUST) for t in range(1, self.layers + 1))
@@ -131,7 +165,7 @@ class ALISTA(_SoftThresholding):
     @property
     def W(self) -> Tensor:  # type: ignore[override]
         """The analytic weights, (m, n)."""
-        return _analytic(self)
+        return _least_coherent(self.problem, self.ridge)
 
     def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
         size, shrunk = u.abs(), super().refit(state, u, support, layer)
@@ -142,14 +176,16 @@ class ALISTA(_SoftThresholding):
         return shrunk + trusted.keep(u - shrunk)
 
 
-def _analytic(net: Network) -> Tensor:
-    assert isinstance(net.problem, LeastSquares)
-    return net.problem.derived(_least_coherent)
+def _least_coherent(problem: LeastSquares, ridge: Tensor | float) -> Tensor:
+    """Column i minimises ‖Aᴴw‖² + λ‖w‖² with wᴴaᵢ = 1, so it is (AAᴴ + λ)⁺aᵢ, scaled."""
+    B = problem.derived(_with_orthogonal_rows)
+    assert B.atoms is not None
+    assert B.power is not None
+    assert isinstance(B.mixer, Tensor)
+    weighted = B.atoms / nonzero(B.power + ridge * B.power.mean())
+    diagonal = (weighted.conj() * B.atoms).sum(1).real
+    return B.mixer.mH @ weighted.T / nonzero(diagonal)
 
 
-def _least_coherent(problem: LeastSquares) -> Tensor:
-    """Column i minimises ‖Aᴴw‖ with wᴴaᵢ = 1, so it is (AAᴴ)⁺aᵢ, scaled."""
-    A = to_dense(problem.operator)
-    exact = A.to(with_precision(torch.float64, A.is_complex()))
-    W = torch.linalg.pinv(exact, rtol=max(A.shape) * torch.finfo(A.dtype).eps).mH
-    return (W / nonzero((W.conj() * exact).sum(0).real)).to(A.dtype).resolve_conj().contiguous()
+def _with_orthogonal_rows(problem: LeastSquares) -> Conditioned:
+    return condition(Dense(to_dense(problem.operator)), "rotate", normalize=False)
