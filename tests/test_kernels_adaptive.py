@@ -6,7 +6,7 @@ import torch
 from sparse_problems import draw
 
 import unfold
-from unfold.kernels import Controls, Rotated, run_adaptive
+from unfold.kernels import Controls, Rotated, run_adaptive, settle_adaptive
 from unfold.networks import _adaptive
 from unfold.problems import _ridge
 
@@ -16,6 +16,8 @@ def posed(A, y, layers=6, **options):
     """The kernel's arguments, and what the torch path makes of them."""
     net = unfold.AdaptiveIHT(A, layers, **options)
     net.controller.output.normal_(std=0.2, generator=torch.Generator().manual_seed(0))
+    if net.log_cuts is not None:
+        net.log_cuts.copy_(torch.linspace(-0.5, 0.5, len(net.log_cuts)))
     system = net.problem._pose(torch.from_numpy(y)[:, None], None)
     logs = torch.stack([getattr(net, name).raw for name in _adaptive.Numbers._fields], 1)
     learned = logs, net.controller.hidden, net.controller.output * net.controller.reach
@@ -26,6 +28,7 @@ def posed(A, y, layers=6, **options):
         _adaptive.JUMP_WIDTH,
         _adaptive.MEASURED_DISCOUNT,
         _ridge.PRIOR_WIDTH,
+        None if net.log_cuts is None else net.log_cuts.numpy(force=True),
     )
     B = Rotated(system.B.atoms.T.numpy(), system.B.power.numpy(), np.linspace(*_ridge.LOG_RIDGES))
     return B, system.z[:, 0].numpy(), controls, net._unroll(system).x[:, 0].numpy()
@@ -44,9 +47,12 @@ def test_equals_the_torch_path(dtype, shape):
     np.testing.assert_allclose(run_adaptive(*arguments), expected, atol=300 * np.finfo(dtype).eps)
 
 
-def test_nonnegative_equals_the_torch_path():
-    A, _, y = problem(np.float32)
-    *arguments, expected = posed(A, y, nonnegative=True)
+@pytest.mark.parametrize(
+    ("dtype", "option"), [("f", "nonnegative"), ("f", "per_coordinate"), ("D", "per_coordinate")]
+)
+def test_options_equal_the_torch_path(dtype, option):
+    A, _, y = problem(dtype)
+    *arguments, expected = posed(A, y, **{option: True})
     np.testing.assert_allclose(run_adaptive(*arguments), expected, atol=1e-5)
 
 
@@ -71,6 +77,17 @@ def test_rough_products_cost_no_accuracy(dtype, weakest_row):
     assert errors[0] < 1.1 * errors[1] < 0.01
 
 
+def test_easy_signals_settle_early_and_hopeless_ones_take_every_layer():
+    A, x, y = problem(np.float32, 90, 181, 8, batch=50)
+    y[::5] = np.random.default_rng(0).standard_normal((10, 90))
+    *arguments, full = posed(A, y, layers=24)
+    found, layers = settle_adaptive(*arguments)
+    easy, x = np.arange(50) % 5 > 0, x / np.linalg.norm(y, axis=1, keepdims=True)
+    assert layers[easy].mean() < 12
+    assert (layers[~easy] == 24).all()
+    assert np.linalg.norm((found - x)[easy]) < 1.1 * np.linalg.norm((full - x)[easy])
+
+
 @pytest.mark.parametrize(("dtype", "rough"), [("f", False), ("f", True), ("D", False)])
 def test_zero_and_bad_signals_touch_no_other(dtype, rough):
     A, _, y = problem(dtype, batch=40)
@@ -86,7 +103,7 @@ def test_zero_and_bad_signals_touch_no_other(dtype, rough):
 def test_shapes_are_checked_before_any_pointer_is_used():
     A, _, y = problem(np.float32)
     B, z, controls, _ = posed(A, y)
-    with pytest.raises(ValueError, match=r"must be \(layers, 9\)"):
+    with pytest.raises(ValueError, match=r"must be \(layers, 10\)"):
         run_adaptive(B, z, controls._replace(logs=controls.logs[:, :8]))
     with pytest.raises(ValueError, match="45 rows"):
         Rotated(A, np.ones(44), np.zeros(3))

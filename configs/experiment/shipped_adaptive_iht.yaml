@@ -4,6 +4,6 @@ task: unfold.training._shipped.train
 options:
   network: adaptive_iht
   layers: 24
-  steps: 1100
+  steps: 1200
   cases: 3  # matrices a step
   learning_rate: 0.025

@@ -144,15 +144,22 @@ def _select(model: Model, tile: Tile, s: int, step: float, cut: float) -> tuple[
 def _shrink(model: Model, tile: Tile, s: int, size: int, step: float, cut: float) -> float:
     """Compute x on the listed entries, and return its mean slope in u."""
     point, g, values, numbers = tile.point[s], tile.g[s], tile.values, tile.scratch[0]
+    flatness = like(numbers, 1 / (1 + numbers[at.STEEPNESS]))
+    steepness = like(numbers, 1 - flatness)
     for j in range(size):
         values[j] = point[tile.atoms[j]] + g[tile.atoms[j]] * like(numbers, step)
     store(values, size, zero_like(line(g, 0)))
     slopes = zero = zero_like(squared(line(g, 0)))
     for j in range(0, size, line_length(g)):
-        square = smaller(squared(line(values, j) * (1 / cut)), zero + 1e12)
-        inverse = (zero + 1) / (square + squared(numbers[at.EPSILON]))
+        square = smaller(squared(line(values, j) * (1 / cut)), zero + 1e8)
+        steep = square * steepness
+        inverse = (zero + 1) / (square * (steep + flatness) + squared(numbers[at.EPSILON]))
         pull = inverse * numbers[at.WEIGHT]
-        slope = add_product(zero + 1 - pull, pull * square, inverse * (2 / model.dimensions))
+        slope = add_product(
+            zero + 1 - pull,
+            pull * square * (steep + steep + flatness),
+            inverse * (2 / model.dimensions),
+        )
         slopes += where_below(zero, square, slope)
         store(values, j, line(values, j) * (zero + 1 - pull))
     return total(slopes) / model.n

@@ -11,16 +11,16 @@ from unfold.kernels._pointers import Array, Pointer, Rows
 from unfold.kernels._rotated import padded_copy
 from unfold.kernels._simd import add_product, line, line_length, store, zero_line
 
-NUMBERS, FEATURES = 9, 8
-THRESHOLD, WEIGHT, EPSILON, STEP, ONSAGER, JUMP, GAIN, RELAXATION, RIDGE = range(NUMBERS)
+NUMBERS, FEATURES = 10, 8
+THRESHOLD, WEIGHT, EPSILON, STEEPNESS, STEP, ONSAGER, JUMP, GAIN, RELAXATION, RIDGE = range(NUMBERS)
 
 
 class Controls(NamedTuple):
     """All that defines an AdaptiveIHT's layers. The network's class explains the constants.
 
     Attributes:
-        logs: The logarithm of each layer's numbers, (layers, 9), in the order above.
-        hidden, output: The perceptron, (8, units) and (units, 9).
+        logs: The logarithm of each layer's numbers, (layers, 10), in the order above.
+        hidden, output: The perceptron, (8, units) and (units, 10).
     """
 
     logs: Array

@@ -30,6 +30,7 @@ class Numbers(NamedTuple):
     threshold: Any
     weight: Any
     epsilon: Any
+    steepness: Any
     step: Any
     onsager: Any
     jump: Any
@@ -39,7 +40,7 @@ class Numbers(NamedTuple):
 
 
 # How fast each may move. The extrapolation is the touchiest.
-_PACE = Numbers(0.4, 1.0, 1.5, 0.3, 0.6, 0.6, 0.5, 0.3, 4.0)
+_PACE = Numbers(0.4, 1.0, 1.5, 3.0, 0.3, 0.6, 0.6, 0.5, 0.3, 4.0)
 _FEATURES = 8
 
 
@@ -63,7 +64,7 @@ class AdaptiveIHT(Network):
     """Iterative hard thresholding that needs neither k nor the noise level. From x̃ = 0:
 
         g = Aᴴ(AAᴴ + λ)⁻¹(y − Ax̃), scaled;  u = x̃ + μg;  cut = θ·(the noise in u)
-        x = [|u| > cut]·u·(1 − γ·cut²/(|u|² + ε²·cut²))
+        x = [t > 1]·u·(1 − γ/(ε² + (t² + σt⁴)/(1 + σ))),  t = |u|/cut
         x̃ = (x − d·u)/(1 − d),  where d is the mean slope of x in u: the Onsager correction
 
     Each layer learns these numbers, and one small perceptron adjusts them to each signal's noise,
@@ -109,6 +110,7 @@ class AdaptiveIHT(Network):
         self.threshold = self.schedule(threshold, "positive", search=(1.5, 3.2), name="threshold")
         self.weight = self.schedule(weight, "positive", search=(0.3, 1.3), name="weight")
         self.epsilon = self.schedule(0.6, "positive")
+        self.steepness = self.schedule(0.5, "positive")
         self.step, self.onsager, self.jump, self.gain, self.relaxation = (
             self.schedule(1.0, "positive") for _ in range(5)
         )
@@ -158,16 +160,21 @@ class AdaptiveIHT(Network):
     def refit(self, state: State, u: Tensor, support: Support, layer: int) -> Tensor:
         assert isinstance(state, _Tracking)
         numbers, dimensions = state.numbers, real_dimensions(u)
-        ratio = state.ratio.clamp(max=1e6)
+        ratio = state.ratio.clamp(max=1e4)
         square = ratio.square()
-        spread = square + numbers.epsilon.square()
+        flatness = 1 / (1 + numbers.steepness)
+        steep = (1 - flatness) * square
+        rise = flatness + steep
+        spread = square * rise + numbers.epsilon.square()
         pull = numbers.weight / spread
         kept = support.keep(torch.ones_like(ratio))
         factor = kept * (1 - pull)
         x = u * factor
 
         # x jumps at the cut, which adds the jump's height times the density there to the slope.
-        slope = _mean(factor) + _mean(kept * pull * square / spread) * (2 / dimensions)
+        slope = _mean(factor) + _mean(kept * pull * (square * (rise + steep) / spread)) * (
+            2 / dimensions
+        )
         density = _mean((JUMP_WIDTH**2 - (ratio - 1).square()).relu()) * (0.75 / JUMP_WIDTH**3)
         height = 1 - numbers.weight / (1 + numbers.epsilon.square())
         d = numbers.onsager * slope + numbers.jump * height * density / dimensions

@@ -46,7 +46,7 @@ def draw_case(*keys: int, knows_k: bool) -> Case:
         snr_db = None if kind == "conditioned" or rng.random() < 0.6 else rng.uniform(25, 60)
         return Case(A, SparseSignals(k=k, snr_db=snr_db, amplitudes=amplitudes), k)
 
-    snr_db = None if rng.random() < 0.2 else rng.uniform(8, 55) + 15 * (kind == "conditioned")
+    snr_db = None if rng.random() < 0.2 else between(9, 60) + 15 * (kind == "conditioned")
     channels = int(rng.choice([2, 3, 4, 8])) if rng.random() < 0.08 else None
     nonnegative = not is_complex and rng.random() < 0.12
     most *= 1.2 if channels or nonnegative else 1
