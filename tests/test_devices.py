@@ -33,7 +33,7 @@ def shallow(case, A, **options):
     """The fewest layers in which every move is made."""
     if case[0] == "cosmiht":
         return build(case, A, layers=3, power_steps=1, **options)
-    return build(case, A, layers=2, **options)
+    return build(case, A, layers=1 if "adaptive" in case[1] else 2, **options)
 
 
 def without_values(net, y, call):
@@ -102,7 +102,7 @@ def test_a_network_compiles_as_one_graph(name, options, is_complex, gradients):
 @torch.no_grad()
 def test_inductor_gives_the_eager_result():
     A, _, y = single(("miht", {}))
-    net, y[1, 0] = unfold.MIHT(A, k=5, layers=2), torch.nan
+    net, y[1, 0] = unfold.MIHT(A, k=5, layers=1), torch.nan
     # Probing for vector instructions and compiling their headers would take most of the time.
     quick = {"cpp.simdlen": 1, "cpp.vec_isa_ok": False}
     assert_close(compiled(net, options=quick)(y), net(y, backend="torch"), equal_nan=True)

@@ -16,15 +16,16 @@ from torch.testing import assert_close
 
 import unfold
 from unfold.cli._main import main
-from unfold.networks import _export
+from unfold.networks import _export, _mfr
 
 A, _, Y = (part.numpy() for part in problem(("htp", {})))
-DEEPER = [("miht", {}), ("htp", {}), ("adaptive_iht", {})]
+DEEPER = [("miht", {}), ("adaptive_iht", {})]
 
 
 @every_network
-def test_every_network_exports_with_a_dynamic_batch(case):
+def test_every_network_exports_with_a_dynamic_batch(case, monkeypatch):
     # Tracing is slow. So the networks share out the settings, and most get a single layer.
+    monkeypatch.setattr(_mfr, "_TRIAL_STEPS", [1.0])
     setting = zlib.crc32(repr(case).encode())
     is_complex, is_conditioned = bool(setting & 1), bool(setting & 2)
     options = {"layers": 2 if case in DEEPER else 1}

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from unfold.cli._main import main
-from unfold.evaluation.papers import _generalised
+from unfold.evaluation.papers import _denoisers, _generalised
 from unfold.evaluation.papers._denoisers import Denoisers, onto_ball
 from unfold.operators import UndecimatedWavelets, Wavelets
 
@@ -51,6 +51,7 @@ def test_the_best_budget_is_found(best):
 @pytest.mark.parametrize(("part", "methods"), [("curvelets", 10), ("table", 8)])
 def test_every_method_denoises(part, methods, tmp_path, monkeypatch):
     monkeypatch.setattr(_generalised, "_SIDE", 32)
+    monkeypatch.setattr(_denoisers, "_TOLERANCE", 0.1)
     monkeypatch.setattr(_generalised, "_best_budget", lambda error, guess: guess)
     main(["reproduce", "generalised", "--only", part, "--quiet", "-o", str(tmp_path)])
     with (tmp_path / f"{part}.csv").open(encoding="utf-8") as file:

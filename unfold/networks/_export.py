@@ -85,6 +85,7 @@ def _write_pt2(net: Network, path: Path) -> _Runner:
 
 def _write_onnx(net: Network, path: Path) -> _Runner:
     import onnxruntime
+    from onnxscript import optimizer
 
     if net.problem.dtype.is_complex:
         raise ValueError("onnxruntime has no complex arithmetic. Export to a .pt2 file instead.")
@@ -98,12 +99,14 @@ def _write_onnx(net: Network, path: Path) -> _Runner:
         )
     if sum(tensor.nbytes for tensor in program.constants.values()) >= _MOST_ONNX_BYTES:
         raise ValueError("An ONNX file holds at most 2 GB. Export to a .pt2 file instead.")
-    # The optimiser drops a tiny addend as if it were zero, and with it a guard against 0/0.
+    # The full optimiser drops a tiny addend as if it were zero, and with it a guard against 0/0.
     with _quiet():
         converted = torch.onnx.export(
             program, output_names=["x"], dynamo=True, optimize=False, verbose=False
         )
     assert converted is not None
+    optimizer.fold_constants(converted.model)
+    optimizer.remove_unused_nodes(converted.model)
     path.write_bytes(converted.model_proto.SerializeToString())
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     return lambda y: torch.from_numpy(session.run(None, {"y": y.numpy(force=True)})[0]).to(y.device)

@@ -26,7 +26,10 @@ _SPARSE, _HUBBLE = "sparse cameraman", "Hubble deep field"
 # At this peak the counts' mean absolute error is close to the paper's 1.57.
 _SPARSE_PEAK, _SPARSE_SHARE = 9, 0.15
 _LEVELS = 3  # Like the curvelets, these leave an eighth of each axis to the coarse band.
-_FRAMES = {"wavelets": partial(UndecimatedWavelets, levels=_LEVELS), "curvelets": Curvelets}
+_FRAMES: dict[str, Any] = {
+    "wavelets": partial(UndecimatedWavelets, levels=_LEVELS),
+    "curvelets": Curvelets,
+}
 _MOST_DOUBLINGS = 5
 
 
@@ -163,9 +166,9 @@ def _compare(statement: str, rows: list[Row], key: str, less: Any, more: Any) ->
 
 def _judge_cameraman(rows: list[Row]) -> list[Claim]:
     return [
-        _compare(f"At peak {peak}, {statement}", select(rows, peak=peak), *comparison)
+        _compare(f"At peak {peak}, {statement}", select(rows, peak=peak), key, less, more)
         for peak in _PEAKS
-        for statement, *comparison in (
+        for statement, key, less, more in (
             ("GHTP and GIHT beat GSP and GCoSaMP", "mae", _GREEDY[2:], _GREEDY[:2]),
             ("the greedy methods keep more contrast than ℓ1", "contrast", ["ℓ1"], _GREEDY),
         )
