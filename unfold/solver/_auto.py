@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.networks import Network
+from unfold.networks import AdaptiveIHT, Network
 from unfold.solver._fits import Fits, Fitter
-from unfold.solver._rescue import CONVEX_ROUNDS, convex_fits, greedy_path
+from unfold.solver._rescue import convex_fits, greedy_path
 
 # Margins in cost, for each number in y: to count as recovered, to need no further work, and to
 # displace the network's estimate, whose shrinkage a plain refit lacks.
@@ -87,6 +87,8 @@ class _Search:
 
 def run_network(net: Network, y: Tensor) -> tuple[Tensor, Tensor]:
     """x, and the layers that each signal took."""
+    if isinstance(net, AdaptiveIHT) and net._may_settle:
+        return net._settle(y)
     x = net(y) if net.joint else net(y[:, 0])[:, None]
     return x, torch.full((len(y),), net.layers, device=y.device)
 
@@ -123,15 +125,24 @@ def recover(fitter: Fitter, joint: bool, k: int | None, first_try: Tensor | None
         search.run(rows, work.adaptive(joint, nonnegative, _STRETCH))
     if len(rows := everyone[search.in_doubt()]):
         _offer_greedy(search, best[rows])
-    if work.matrix is not None and len(rows := everyone[search.in_doubt()]):
-        _offer_greedy(search, fitter.judged(rows, torch.zeros_like(best.x[rows])))
-        is_open = search.in_doubt()
-        rounds = convex_fits(fitter, everyone[is_open], is_open) if is_open.any() else ()
-        for fits, (iterations, _) in zip(rounds, CONVEX_ROUNDS, strict=False):
+    if work.matrix is not None:
+        _start_afresh(search)
+    return search.outcome(k is None or _limit(search, k, rival))
+
+
+def _start_afresh(search: _Search) -> None:
+    fitter = search.fitter
+
+    # Nearly parallel columns can stand in for each other to rounding, so there an exact fit may
+    # not be the sparsest.
+    def is_open() -> Tensor:
+        return search.in_doubt() | fitter.work.is_coherent
+
+    if len(rows := search.rows[is_open()]):
+        _offer_greedy(search, fitter.judged(rows, torch.zeros_like(search.x[rows])))
+        for fits, iterations in convex_fits(fitter, is_open):
             search.offer(fits)
             search.iterations[fits.rows] += iterations
-            is_open.copy_(search.in_doubt())
-    return search.outcome(k is None or _limit(search, k, rival))
 
 
 def _offer_greedy(search: _Search, start: Fits) -> None:

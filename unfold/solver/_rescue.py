@@ -1,6 +1,6 @@
 """Further work for the signals that the network left in doubt. Each way gives rival fits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ _RUNG = 1.25
 _FULLEST = 0.9
 _PATIENCE = 3
 # Douglas–Rachford iterations between refits: first on the ℓ1 norm, then reweighted.
-CONVEX_ROUNDS = ((80, False), (220, False), (150, True), (150, True))
+_CONVEX_ROUNDS = ((80, False), (220, False), (150, True), (150, True))
 _CONVEX_KEPT = 0.78
+_COHERENT_KEPT = (0.2, 0.45, _CONVEX_KEPT)
 
 
 def greedy_path(fitter: Fitter, start: Fits, most: Tensor | None = None) -> Fits:
@@ -42,20 +43,21 @@ def greedy_path(fitter: Fitter, start: Fits, most: Tensor | None = None) -> Fits
             best.take_better(places[exact], fitter.pruned(now[exact]))
 
 
-def convex_fits(fitter: Fitter, rows: Tensor, is_open: Tensor) -> Iterator[Fits]:
-    """Fits on what basis pursuit ranks highest, for as long as `is_open` marks their rows.
+def convex_fits(fitter: Fitter, is_open: Callable[[], Tensor]) -> Iterator[tuple[Fits, int]]:
+    """Fits on what basis pursuit ranks highest, with their iterations, for the signals still open.
 
     The iteration need not converge: once the true support lies among the entries kept, the refit
     is exact and pruning removes the others.
     """
+    rows = is_open().nonzero()[:, 0]
     system = fitter.work.rotated._pose(fitter.y[rows], None)
     B, z = system.B, system.z
     assert B.power is not None
     inverse, rank = 1 / nonzero(B.power), int(B.power.count_nonzero())
     point = x = B.adjoint(inverse * z)
     unit = 0.7 * safe_norm(point, (1, 2)) / point.shape[-1] ** 0.5
-    for iterations, is_reweighted in CONVEX_ROUNDS:
-        going = is_open[rows]
+    for iterations, is_reweighted in _CONVEX_ROUNDS:
+        going = is_open()[rows]
         rows, z, point, x, unit = (values[going] for values in (rows, z, point, x, unit))
         if not len(rows):
             return
@@ -67,6 +69,11 @@ def convex_fits(fitter: Fitter, rows: Tensor, is_open: Tensor) -> Iterator[Fits]
             x = mirrored * (1 - cut / magnitudes(mirrored)).clamp(min=0)
             point = x - correction
         ranked = B.scale(mirrored / cut)
-        mask = fitter.strongest(ranked, max(1, int(_CONVEX_KEPT * rank)))
-        fits = fitter.refit(rows, mask, ranked)
-        yield fitter.pruned(fitter.grown(fits, fits.size + max(1, rank // 8)))
+        # Nearly parallel columns make a wide support too ill-conditioned to prune.
+        for share in _COHERENT_KEPT if fitter.work.is_coherent else (_CONVEX_KEPT,):
+            mask = fitter.strongest(
+                B.scale(x) if share < _CONVEX_KEPT else ranked, max(1, int(share * rank))
+            )
+            fits = fitter.refit(rows, mask, ranked)
+            yield fitter.pruned(fitter.grown(fits, fits.size + max(1, rank // 8))), iterations
+            iterations = 0
