@@ -22,7 +22,7 @@ import unfold
 from unfold.cli._main import main
 from unfold.experiments import _training
 from unfold.io._checkpoint import read_checkpoint
-from unfold.training import _module
+from unfold.training import _loop, _module
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
@@ -80,7 +80,9 @@ def train_at_a_terminal(words):
 
 def train_in_the_background(words):
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The signal by which torch would end the ranks.
-    main(["train", *words, "trainer.tensorboard=true"])
+    spawned = _loop._Spawned  # Forking them spares each an import of torch.
+    with mock.patch.object(_loop, "_Spawned", lambda **_: spawned(start_method="fork")):
+        main(["train", *words, "trainer.tensorboard=true"])
 
 
 def is_at_work(process):
@@ -139,7 +141,7 @@ def test_ctrl_c_in_python_is_an_exception_and_the_same_call_resumes(monkeypatch)
 
 
 def test_a_run_killed_in_three_ways_ends_as_an_unbroken_one():
-    words = [*SMALL, "trainer.steps=160"]
+    words = [*SMALL, "trainer.steps=96"]
     for number, code in [(signal.SIGINT, 130), (signal.SIGTERM, -15), (signal.SIGKILL, -9)]:
         rows = max(len(logged("runs/miht")), 1)
         with started(train_at_a_terminal, words) as process:

@@ -23,7 +23,7 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A linear model with few nonzero coefficients, in place of `OrthogonalMatchingPursuit`.
 
     Args:
-        n_nonzero_coefs: The most coefficients that may be nonzero: by default a tenth of the features,
+        n_nonzero_coefs: The most nonzero coefficients: by default a tenth of the features,
             and at least one. "auto" finds the number from the data.
         tol: The largest squared norm of the residual. If given, it overrides `n_nonzero_coefs`.
         fit_intercept: Whether to fit a constant too.
