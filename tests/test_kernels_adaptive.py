@@ -6,9 +6,7 @@ import torch
 from sparse_problems import draw
 
 import unfold
-from unfold.kernels import Controls, Rotated, run_adaptive, settle_adaptive
-from unfold.networks import _adaptive
-from unfold.problems import _ridge
+from unfold.kernels import Rotated, run_adaptive
 
 
 @torch.no_grad()
@@ -19,19 +17,7 @@ def posed(A, y, layers=6, **options):
     if net.log_cuts is not None:
         net.log_cuts.copy_(torch.linspace(-0.5, 0.5, len(net.log_cuts)))
     system = net.problem._pose(torch.from_numpy(y)[:, None], None)
-    logs = torch.stack([getattr(net, name).raw for name in _adaptive.Numbers._fields], 1)
-    learned = logs, net.controller.hidden, net.controller.output * net.controller.reach
-    controls = Controls(
-        *(part.numpy(force=True) for part in learned),
-        net.nonnegative,
-        _adaptive.MOST_DIVERGENCE,
-        _adaptive.JUMP_WIDTH,
-        _adaptive.MEASURED_DISCOUNT,
-        _ridge.PRIOR_WIDTH,
-        None if net.log_cuts is None else net.log_cuts.numpy(force=True),
-    )
-    B = Rotated(system.B.atoms.T.numpy(), system.B.power.numpy(), np.linspace(*_ridge.LOG_RIDGES))
-    return B, system.z[:, 0].numpy(), controls, net._unroll(system).x[:, 0].numpy()
+    return *net._for_kernel(system), net._unroll(system).x[:, 0].numpy()
 
 
 def problem(dtype, m=45, n=91, k=8, batch=21):
@@ -77,15 +63,15 @@ def test_rough_products_cost_no_accuracy(dtype, weakest_row):
     assert errors[0] < 1.1 * errors[1] < 0.01
 
 
+@torch.no_grad()
 def test_easy_signals_settle_early_and_hopeless_ones_take_every_layer():
-    A, x, y = problem(np.float32, 90, 181, 8, batch=50)
-    y[::5] = np.random.default_rng(0).standard_normal((10, 90))
-    *arguments, full = posed(A, y, layers=24)
-    found, layers = settle_adaptive(*arguments)
-    easy, x = np.arange(50) % 5 > 0, x / np.linalg.norm(y, axis=1, keepdims=True)
-    assert layers[easy].mean() < 12
-    assert (layers[~easy] == 24).all()
-    assert np.linalg.norm((found - x)[easy]) < 1.1 * np.linalg.norm((full - x)[easy])
+    A, x, y = problem(np.float32, 150, 301, 20, batch=100)
+    y[::10] = np.random.default_rng(0).standard_normal((10, 150))
+    net, easy = unfold.load("adaptive_iht", A), np.arange(100) % 10 > 0
+    found, layers = (part.numpy() for part in net._settle(torch.from_numpy(y)[:, None]))
+    assert layers[easy].mean() < net.layers * 2 / 3
+    assert (layers[~easy] == net.layers).all()
+    assert np.linalg.norm((found[:, 0] - x)[easy]) < 1.05 * np.linalg.norm((net(y) - x)[easy])
 
 
 @pytest.mark.parametrize(("dtype", "rough"), [("f", False), ("f", True), ("D", False)])

@@ -167,3 +167,4 @@ def test_every_instruction_set_gives_the_same_integers(features, monkeypatch):
         run((sums, unsigned.view(np.int32).ravel(), places), word, bits)
         np.testing.assert_array_equal(sums, np.arange(16) + unsigned.astype(int) @ signed)
         np.testing.assert_array_equal(places[: chosen.sum()], 100 + np.flatnonzero(chosen))
+        assert set(places[chosen.sum() :]) <= {0, 100}  # Sparse products read past a list's end.

@@ -1,6 +1,6 @@
 """Fused CPU kernels. Internal: NumPy arrays in and out, and no promise of stability."""
 
-from unfold.kernels._adaptive import run_adaptive
+from unfold.kernels._adaptive import run_adaptive, settle_adaptive
 from unfold.kernels._controller import Controls
 from unfold.kernels._greedy import greedy, refit
 from unfold.kernels._layers import run_layers
@@ -19,4 +19,5 @@ __all__ = [
     "refit",
     "run_adaptive",
     "run_layers",
+    "settle_adaptive",
 ]

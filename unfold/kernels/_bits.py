@@ -34,14 +34,17 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, a: builder.cttz(*a, cgutils.false_bit)
 
 
-_PLACES = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.uint8)
+def _table_of_places(shift: int) -> bytes:
+    """For each byte, `shift` plus the places of its set bits, and then zeros."""
+    places = ([shift + i for i in range(8) if byte >> i & 1] for byte in range(256))
+    return b"".join(bytes(row).ljust(8, b"\0") for row in places)
 
 
 @intrinsic
 def store_places(typing: Any, pointer: Any, index: Any, bits: Any, first: Any) -> Any:
     """Write `first` plus the place of each of up to 16 set bits, without a branch.
 
-    It may write 16 integers; those past the set bits mean nothing.
+    It may write 16 integers; those past the set bits are `first`, so they are valid places too.
     """
     emit = _places_by_compressing if "avx512f" in FEATURES else _places_by_table
     return types.none(pointer, types.intp, types.intp, types.int32), emit
@@ -50,19 +53,22 @@ def store_places(typing: Any, pointer: Any, index: Any, bits: Any, first: Any) -
 def _places_by_compressing(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     target, at, bits, first = arguments
     kind = ir.VectorType(INDEX, 16)
-    places = builder.add(ir.Constant(kind, list(range(16))), repeat(builder, first, 16))
+    base = repeat(builder, first, 16)
+    places = builder.add(ir.Constant(kind, list(range(16))), base)
     mask = builder.bitcast(builder.trunc(bits, ir.IntType(16)), ir.VectorType(ir.IntType(1), 16))
     name = "llvm.x86.avx512.mask.compress.v16i32"
-    write(builder, target, at, call(builder, name, kind, places, places, mask))
+    write(builder, target, at, call(builder, name, kind, places, base, mask))
 
 
 def _places_by_table(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     target, at, bits, first = arguments
-    table = context.insert_const_bytes(builder.module, _PLACES.tobytes(), "places")
+    base = repeat(builder, first, 8)
     for shift in (0, 8):
+        table = context.insert_const_bytes(
+            builder.module, _table_of_places(shift), f"places{shift}"
+        )
         byte = builder.and_(builder.lshr(bits, bits.type(shift)), bits.type(255))
         row = read(builder, table, builder.mul(byte, bits.type(8)), ir.VectorType(ir.IntType(8), 8))
-        base = repeat(builder, builder.add(first, INDEX(shift)), 8)
         write(builder, target, at, builder.add(builder.zext(row, base.type), base))
         at = builder.add(at, builder.ctpop(byte))
 

@@ -34,8 +34,8 @@ class EntryPoint:
     package, since Numba by itself notices edits only to the entry point's file.
     """
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
+    def __init__(self, function: Any, variant: str = "") -> None:
+        self._function, self._name = function, function.__name__ + variant
         self._ready: dict[np.dtype[Any], Callable[..., Any]] = {}
 
     def __getitem__(self, dtype: np.dtype[Any]) -> Callable[..., Any]:
@@ -49,7 +49,7 @@ class EntryPoint:
 
     def _load(self, dtype: np.dtype[Any], signature: tuple[Any, ...]) -> Any:
         function = FunctionType(self._function.__code__, self._function.__globals__)
-        function.__qualname__ = f"{function.__name__}_{dtype}_{_source_digest()}"
+        function.__qualname__ = f"{self._name}_{dtype}_{_source_digest()}"
         with event.install_listener("numba:compile", _Announcer(dtype)):
             try:
                 kernel: Any = numba.njit(function, nogil=True, **_OPTIONS)

@@ -21,6 +21,7 @@ class Controls(NamedTuple):
     Attributes:
         logs: The logarithm of each layer's numbers, (layers, 10), in the order above.
         hidden, output: The perceptron, (8, units) and (units, 10).
+        log_cuts: The logarithm of a factor on each coordinate's threshold, (n,).
     """
 
     logs: Array
@@ -31,10 +32,11 @@ class Controls(NamedTuple):
     jump_width: float
     measured_discount: float
     prior_width: float
+    log_cuts: Array | None = None
 
 
 def laid_out(controls: Controls, real: np.dtype) -> Controls:
-    """The same in fixed types, and padded."""
+    """The same in fixed types and padded, but for `log_cuts`."""
     shapes = [np.shape(array) for array in controls[:3]]
     layers, units = len(controls.logs), len(controls.output)
     if not layers or shapes != [(layers, NUMBERS), (FEATURES, units), (units, NUMBERS)]:
@@ -43,7 +45,7 @@ def laid_out(controls: Controls, real: np.dtype) -> Controls:
             f"(units, {NUMBERS}), but they are {shapes}."
         )
     logs, hidden, output = (padded_copy(array, real) for array in controls[:3])
-    return Controls(logs, hidden, output, bool(controls.nonnegative), *map(float, controls[4:]))
+    return Controls(logs, hidden, output, bool(controls.nonnegative), *map(float, controls[4:8]))
 
 
 @compiled

@@ -84,8 +84,7 @@ class AdaptiveIHT(Network):
     _rows = "rotate"
     _needs_k = False
     _needs_matrix = True
-    # Lets the kernel multiply in small integers, whose errors stay below −80 dB.
-    _is_rough = False
+    _may_settle = False  # Set on the solver's own copy, which then runs `_settle`.
     _recipe = Recipe(
         steps=400, learning_rate=0.03, pool=6, stress=0.0, inner_weight=0.6, floor=1e-7
     )
@@ -201,25 +200,38 @@ class AdaptiveIHT(Network):
         return torch.cat(features, -1)
 
     def _kernel(self) -> Fused | None:
-        if self.joint or self.log_cuts is not None:
+        if self.joint:
             return None
-        from unfold import kernels
+        from unfold.kernels import run_adaptive
 
+        return lambda system: torch.from_numpy(run_adaptive(*self._for_kernel(system)))[:, None]
+
+    def _settle(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """x and the layers spent, for finite y, by the kernel with its shortcuts.
+
+        It multiplies in small integers, whose errors stay below −80 dB, and a signal that has
+        stopped improving skips to the last layer.
+        """
+        from unfold.kernels import settle_adaptive
+
+        system = linear(self.problem._pose(y, None))
+        x, layers = map(torch.from_numpy, settle_adaptive(*self._for_kernel(system), rough=True))
+        return system._restore(x[:, None]), layers
+
+    def _for_kernel(self, system: LinearSystem) -> tuple[Any, np.ndarray, Any]:
+        from unfold.kernels import Controls, Rotated
+
+        self._check(system)
+        assert system.B.power is not None
         logs = torch.stack([getattr(self, name).raw for name in Numbers._fields], 1)
         weights = self.controller.hidden, self.controller.output * self.controller.reach
-        constants = MOST_DIVERGENCE, JUMP_WIDTH, MEASURED_DISCOUNT, PRIOR_WIDTH
         hidden, output = map(as_array, weights)
-        controls = kernels.Controls(as_array(logs), hidden, output, self.nonnegative, *constants)
-
-        def run(system: LinearSystem) -> Tensor:
-            self._check(system)
-            assert system.B.power is not None
-            spectrum = as_array(system.B.power), np.linspace(*LOG_RIDGES)
-            matrix = kernel_matrix(self.problem, system, kernels.Rotated, *spectrum)
-            x = kernels.run_adaptive(matrix, as_array(system.z[:, 0]), controls, self._is_rough)
-            return torch.from_numpy(x)[:, None]
-
-        return run
+        constants = MOST_DIVERGENCE, JUMP_WIDTH, MEASURED_DISCOUNT, PRIOR_WIDTH
+        log_cuts = None if self.log_cuts is None else as_array(self.log_cuts)
+        controls = Controls(as_array(logs), hidden, output, self.nonnegative, *constants, log_cuts)
+        spectrum = as_array(system.B.power), np.linspace(*LOG_RIDGES)
+        matrix = kernel_matrix(self.problem, system, Rotated, *spectrum)
+        return matrix, as_array(system.z[:, 0]), controls
 
     def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
         paces = {id(getattr(self, name).raw): pace for name, pace in _PACE._asdict().items()}

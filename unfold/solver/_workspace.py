@@ -101,7 +101,7 @@ class Workspace:
             stretched = Checkpoint(saved.kind, saved.arguments, tensors)
             net = restore(stretched, self.rotated, None, changes, saved.kind)
             assert isinstance(net, AdaptiveIHT)
-            net._is_rough = True  # A refit follows wherever the error is that small.
+            net._may_settle = self.has_kernels and not joint
             self.networks[key] = net
         return self.networks[key]
 
