@@ -84,7 +84,7 @@ class CosMIHT(Descent):
         state.repeats = torch.where(support.matches(state.support), state.repeats + 1, 0)
         return support
 
-    def _extreme_singular_values(self, state: State) -> tuple[Tensor, Tensor]:
+    def _extreme_singular_values(self, state: _Tuning) -> tuple[Tensor, Tensor]:
         """√L and √l. Shifting by ‖A_S‖_F² turns the least eigenvalue into the largest."""
         gram = linear(state.system).gram(Packing(state.support))
         energies = cast(LeastSquares, self.problem).derived(column_energies)

@@ -134,8 +134,9 @@ class Fitter:
         if self.has_kernels:
             from unfold.kernels import refit
 
-            x, residual = refit(self.work.pursuit.matrix, as_array(y[:, 0]), as_array(mask[:, 0]))
-            return torch.from_numpy(x)[:, None], torch.from_numpy(residual).to(y.real.dtype)
+            fit = refit(self.work.pursuit.matrix, as_array(y[:, 0]), as_array(mask[:, 0]))
+            x, residual = map(torch.from_numpy, fit)
+            return x[:, None], residual.to(y.real.dtype)
         problem, size = self.work.normalized, max(1, int(mask.sum(-1).max()))
         at_once, parts = max(1, _REFIT_ENTRIES // problem._working_entries(size)), []
         for part in (slice(first, first + at_once) for first in range(0, len(y), at_once)):

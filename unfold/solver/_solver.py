@@ -126,7 +126,7 @@ class Solver:
         if nonnegative:
             exact &= x.min(1, initial=0) >= 0
         arrays = (x[:, None], support[:, None], residual_norm, iterations.astype(np.int64))
-        results = _Results(*map(torch.from_numpy, arrays), torch.zeros(len(x), dtype=torch.int64))
+        results = _Results(*map(torch.from_numpy, (*arrays, np.zeros(len(x), np.int64))))
         return results, torch.from_numpy(np.flatnonzero(~exact))
 
 

@@ -47,6 +47,7 @@ class _Panel:
 def train(options: dict[str, Any]) -> dict[str, Any]:
     """The task of the `shipped_*` experiments. It writes weights.safetensors."""
     seed, steps, cls = options["seed"], options["steps"], NETWORKS[options["network"]]
+    conditioning: dict[str, Any]
     conditioning = {"k": _K, "precondition": True, "normalize": True} if cls._needs_k else {}
     net = cls(torch.eye(*_SHAPE), layers=options["layers"], **conditioning)
     panel, everyone = _Panel(net, seed), _VALIDATION_CASES * _VALIDATION_SIGNALS
