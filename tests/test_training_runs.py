@@ -80,8 +80,8 @@ def train_at_a_terminal(words):
 
 def train_in_the_background(words):
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The signal by which torch would end the ranks.
-    spawned = _loop._Spawned  # Forking them spares each an import of torch.
-    with mock.patch.object(_loop, "_Spawned", lambda **_: spawned(start_method="fork")):
+    forked = _loop._Spawned(start_method="fork")  # This spares each rank an import of torch.
+    with mock.patch.object(_loop, "_Spawned", return_value=forked):
         main(["train", *words, "trainer.tensorboard=true"])
 
 
