@@ -71,7 +71,7 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
         raise ValueError(
-            f"{path} ({path.stat().st_size} bytes) is damaged, or is not a safetensors file: {error}"
+            f"{path} ({path.stat().st_size} bytes) is damaged or not a safetensors file: {error}"
         ) from None
     if text is None:
         raise ValueError(f"{path} is a safetensors file, but unfold did not write it.")
