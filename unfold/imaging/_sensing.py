@@ -18,7 +18,7 @@ from unfold.imaging._weights import Weights, load_network
 from unfold.operators import Dense, as_operator
 from unfold.operators._spectrum import to_dense
 
-# A pixel's influence fades with distance. Beyond this many pixels, and two blocks, it cannot be seen.
+# A pixel's influence fades: beyond this many pixels, and two blocks, it cannot be seen.
 _MARGIN = 48
 
 
@@ -101,7 +101,7 @@ class BlockSensing:
         if values.shape != expected:
             remedy = " Are the blocks in columns? Pass y.T." * (values.shape == expected[::-1])
             raise ValueError(
-                f"An image of {shape[0]} × {shape[1]} has {expected[0]} blocks of side {self.side}, "
+                f"A {shape[0]} × {shape[1]} image has {expected[0]} blocks of side {self.side}, "
                 f"so y must have shape {expected}, but it has {tuple(values.shape)}.{remedy}"
             )
         return (values @ self._matrix.whitener.to(values)).unflatten(0, (rows, columns))

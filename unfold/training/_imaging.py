@@ -65,7 +65,8 @@ def train_poisson(config: dict[str, Any]) -> dict[str, Any]:
         zooms[0] *= _log_uniform(rng, 1, 30, 1)[0]
         peaks[-1] *= _log_uniform(rng, 1, 200, 1)[0]
         scale = torch.tensor(peaks, dtype=torch.float32)
-        images = torch.stack([photographs.crop(64, zoom) for zoom in zooms])
+        crops = (photographs.crop(64, zoom) for zoom in zooms)
+        images = torch.stack([photographs.spotted(c) if rng.random() < 0.2 else c for c in crops])
         means = (scale[:, None, None] * images)[:, None]
         return (errors(torch.poisson(means), means, frame_type) / scale + 1e-3).log()
 

@@ -66,6 +66,18 @@ class Photographs:
         square = _resized(square, side).clamp(0, 1).rot90(int(rng.integers(4)))
         return (square.T if rng.random() < 0.5 else square) ** math.exp(rng.uniform(-0.4, 0.4))
 
+    def spotted(self, crop: Tensor) -> Tensor:
+        """The crop, dimmed, under bright spots: photon counts are often of stars or of beads."""
+        rng, side = self.rng, len(crop)
+        count = round(math.exp(rng.uniform(1, 5.5)))
+        centres = rng.uniform(0, side, (2, count, 1))
+        widths = 0.45 * (1 + rng.pareto(2, (count, 1))) * rng.uniform(0.8, 1.4, (2, count, 1))
+        rows, columns = np.exp(-0.5 * ((np.arange(side) - centres) / widths) ** 2)
+        brightness = rng.uniform(0.02, 0.2) * (1 + rng.pareto(1.2, (count, 1))).clip(max=30)
+        spots = torch.tensor((brightness * rows).T @ columns, dtype=crop.dtype)
+        background = crop.lerp(crop.mean(), rng.random() ** 0.25) * math.exp(rng.uniform(-4, -0.7))
+        return (background + spots).tanh()
+
 
 def _turned(square: Tensor, angle: float, reach: float) -> Tensor:
     """The largest square at this angle inside the given one."""
