@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sparse_problems import draw
 
-from unfold.kernels import Matrix, greedy, refit
+from unfold.kernels import Matrix, greedy, refit, residual_norms
 
 DTYPES = [np.float32, np.complex128]
 
@@ -86,6 +86,14 @@ def test_degenerate_input_stays_apart_and_finite(dtype):
         assert not x[0].any()
         assert np.isnan(x[1]).all()
         np.testing.assert_allclose(residual_norm, [0, np.nan, *best], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("k", [0, 9, 77])
+def test_residual_norms_equal_the_dense_product(dtype, k):
+    A, x, y = problem(dtype, 5, k=k)
+    expected = np.linalg.norm(y - x @ A.T / 2, axis=1)
+    np.testing.assert_allclose(residual_norms(Matrix(A, True), y, x / 2), expected, rtol=1e-5)
 
 
 def test_supports_are_checked():

@@ -6,6 +6,7 @@ from unfold.kernels._greedy import greedy, refit
 from unfold.kernels._layers import run_layers
 from unfold.kernels._matrix import Matrix
 from unfold.kernels._pursuit import Pursuit
+from unfold.kernels._residuals import residual_norms
 from unfold.kernels._rotated import Rotated
 from unfold.kernels._table import Table
 
@@ -17,6 +18,7 @@ __all__ = [
     "Table",
     "greedy",
     "refit",
+    "residual_norms",
     "run_adaptive",
     "run_layers",
     "settle_adaptive",

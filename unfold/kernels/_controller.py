@@ -45,7 +45,8 @@ def laid_out(controls: Controls, real: np.dtype) -> Controls:
             f"(units, {NUMBERS}), but they are {shapes}."
         )
     logs, hidden, output = (padded_copy(array, real) for array in controls[:3])
-    return Controls(logs, hidden, output, bool(controls.nonnegative), *map(float, controls[4:8]))
+    constants = bool(controls.nonnegative), *map(float, controls[4:8])
+    return Controls._make((logs, hidden, output, *constants, None))
 
 
 @compiled

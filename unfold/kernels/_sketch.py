@@ -24,7 +24,7 @@ from unfold.kernels._pointers import (
     padded,
     round_up,
 )
-from unfold.kernels._products import BLOCK, TILE, energy, four_rows, multiplier, peak, prefetch_four
+from unfold.kernels._products import BLOCK, energy, four_rows, multiplier, peak, prefetch_four
 from unfold.kernels._simd import (
     band_length,
     line,
@@ -38,6 +38,7 @@ from unfold.kernels._threads import Worker, share
 from unfold.kernels._whiten import Whitener, new_observer
 
 SHORT_LEVELS, BYTE_LEVELS, RESIDUAL_LEVELS = 32767, 127, 63
+_AT_ONCE = 128  # Columns that are whitened and then rounded while they are in cache.
 BYTE_OFFSET = 128  # Processors multiply unsigned bytes by signed ones, so the matrix is shifted.
 
 
@@ -76,11 +77,11 @@ def sketch(A: Packed, whitener: Whitener) -> Sketch:
     )
 
     def new_worker() -> Worker:
-        observe, small = new_observer(whitener, TILE), aligned(np.int8, padded(m))
+        observe, small = new_observer(whitener, _AT_ONCE), aligned(np.int8, padded(m))
 
         def fill(part: slice) -> None:
-            for first in range(part.start, part.stop, TILE):
-                atoms, units = observe(A.columns[first : min(first + TILE, part.stop)])
+            for first in range(part.start, part.stop, _AT_ONCE):
+                atoms, units = observe(A.columns[first : min(first + _AT_ONCE, part.stop)])
                 if parts == 2:
                     turned = (1j * atoms.view(np.complex64)).view(np.float32)
                     atoms, units = np.stack([atoms, turned], 1), units.repeat(2)
@@ -89,7 +90,7 @@ def sketch(A: Packed, whitener: Whitener) -> Sketch:
 
         return fill
 
-    share(A.n, whitener.cost + MOVE * m, 2 * TILE, new_worker)
+    share(A.n, whitener.cost + MOVE * m, BAND // 4, new_worker)
     return B
 
 

@@ -14,6 +14,7 @@ from unfold.solver._rescue import convex_fits, greedy_path
 _RECOVERED, _CONFIDENT, _DISPLACES = 0.1, 0.7, 0.05
 # The network's theory is for many equations and a support well short of them.
 _FEW_EQUATIONS, _FULL = 100, 0.3
+_OVERWHELMING, _FULL_IF_OVERWHELMING = 3.0, 0.4  # A larger support will do at such a margin.
 _NEARLY_EXACT = 3e-3
 _REFIT_HELPS = 0.8
 _STRETCH = 3
@@ -59,7 +60,8 @@ class _Search:
 
     def in_doubt(self) -> Tensor:
         equations = self.fitter.evidence.equations
-        is_risky = (self.best.size > _FULL * equations) | (equations < _FEW_EQUATIONS)
+        full = torch.where(self.beats_dense(_OVERWHELMING), _FULL_IF_OVERWHELMING, _FULL)
+        is_risky = (self.best.size > full * equations) | (equations < _FEW_EQUATIONS)
         is_risky |= ~self.beats_dense(_CONFIDENT) | self.fitter.work.is_coherent
         return is_risky & ~self.fitter.is_exact(self.best)
 

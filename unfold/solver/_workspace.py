@@ -106,6 +106,11 @@ class Workspace:
         return self.networks[key]
 
     def residual_norm(self, y: Tensor, x: Tensor) -> Tensor:
+        if self.has_kernels and y.shape[1] == 1:
+            from unfold.kernels import residual_norms
+
+            arrays = (values[:, 0].numpy(force=True) for values in (y, x))
+            return torch.from_numpy(residual_norms(self.pursuit.matrix, *arrays))
         return safe_norm(y - self.operator(x), (1, 2))[:, 0, 0]
 
 
