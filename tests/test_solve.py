@@ -119,6 +119,35 @@ def test_dense_signals_are_not_called_recovered(kind):
     assert (solution.status == Status.NOT_RECOVERED).all()
 
 
+@pytest.mark.parametrize("shape", [(5, 1), (50, 5), (300, 120)])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_tall_matrix_needs_no_sparsity(shape, noise):
+    A, x, y = draw(0, *shape, shape[1], (6,), noise=noise)
+    for k in (None, shape[1]):
+        assert_allclose(unfold.solve(A, y, k).x, x, atol=1e-9 + 30 * noise)
+
+
+def test_an_exact_fit_proves_nothing_when_k_reaches_the_rank():
+    A, x, _ = problem(m=20, k=2)
+    A = np.vstack([A] * 4)
+    assert_recovered(unfold.solve(A, x @ A.T, k=25), x)
+    with pytest.warns(unfold.RecoveryWarning, match="12 not recovered"):
+        unfold.solve(A, problem(k=96)[1] @ A.T, k=25)
+
+
+def test_an_operators_columns_of_rounding_size_count_as_zero():
+    A = unfold.operators.DCT(128, np.arange(64)) @ unfold.operators.DCT(128).H
+    x, y = unfold.SparseSignals(k=4, snr_db=30, profile=np.arange(128) < 64).draw(A, 30)
+    assert_allclose(unfold.solve(A, y).x, x, atol=0.2)
+
+
+@with_and_without_k
+def test_an_x_too_large_for_its_type_is_said(k):
+    A, _, y = problem()
+    with pytest.warns(unfold.RecoveryWarning, match="12 diverged, or too large"):
+        unfold.solve(A * np.float32(1e-20), y * np.float32(1e20), k)
+
+
 def test_k_is_a_limit():
     A, x, y = problem()
     assert_recovered(unfold.solve(A, y, k=20), x)

@@ -16,12 +16,12 @@ _MOST_DEGREE = 12
 _RIDGE = 1e-3
 
 
-def to_dense(A: Operator) -> Tensor:
+def to_dense(A: Operator, dtype: torch.dtype | None = None) -> Tensor:
     """The matrix, (m, n), through basis vectors on its shorter side."""
-    m, n = A.shape
+    (m, n), dtype = A.shape, dtype or A.dtype
     if m <= n:
-        return torch.cat([A.adjoint(rows) for rows in basis(A, m)]).conj().resolve_conj()
-    return torch.cat([A(rows) for rows in basis(A, n)]).T.contiguous()
+        return torch.cat([A.adjoint(rows.to(dtype)) for rows in basis(A, m)]).conj().resolve_conj()
+    return torch.cat([A(rows.to(dtype)) for rows in basis(A, n)]).T.contiguous()
 
 
 @torch.no_grad()

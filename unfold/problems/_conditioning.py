@@ -10,6 +10,7 @@ from torch import Tensor
 from unfold._tensors import nonzero, real_type, safe_norm, squared, with_precision
 from unfold.operators import Dense, Operator
 from unfold.operators._dense import multiply
+from unfold.operators._sparse import Sparse
 from unfold.operators._spectrum import polynomial_whitener, to_dense
 
 # "whiten" makes the rows orthonormal; "rotate" makes them orthogonal and keeps their lengths.
@@ -76,17 +77,33 @@ def condition(A: Operator, rows: Rows, normalize: bool) -> Conditioned:
     if isinstance(A, Dense):
         return _stored(A, A.matrix, rows, normalize)
     norms = A.column_norms() if normalize else None
+    scales = None if norms is None else _is_genuine(A, norms) / nonzero(norms)
     if rows == "keep":
-        return Conditioned(A, scales=None if norms is None else 1 / nonzero(norms))
+        return Conditioned(A, scales=scales)
     # Scaling columns that are nearly even would gain nothing and cost the orthonormal rows.
     if A.frame_bound and (norms is None or norms.max() < _EVEN_COLUMNS * norms.min()):
         return _with_flat_spectrum(A, None, None, A.column_norms() if norms is None else norms)
     if math.prod(A.shape) <= STORED_ENTRIES:
-        return _stored(A, to_dense(A), rows, normalize)
-    scales = None if norms is None else 1 / nonzero(norms)
+        return _stored(A, stored_matrix(A, A.dtype), rows, normalize)
     scaled = A if scales is None else A @ _Diagonal(scales)
     whitener = polynomial_whitener(scaled)
     return _with_flat_spectrum(A, whitener, scales, (whitener @ scaled).column_norms())
+
+
+def stored_matrix(A: Operator, dtype: torch.dtype) -> Tensor:
+    if isinstance(A, Dense):
+        return A.matrix.to(dtype)
+    matrix = to_dense(A, dtype)
+    return matrix * _is_genuine(A, safe_norm(matrix.detach(), 0))
+
+
+def _is_genuine(A: Operator, norms: Tensor) -> Tensor:
+    """Which columns are more than a transform's rounding, which must not be scaled up.
+
+    Entries that the user stored are exact, however small.
+    """
+    floor = 0 if isinstance(A, Sparse) else 8 * torch.finfo(norms.dtype).eps
+    return norms > floor * norms.max()
 
 
 def _with_flat_spectrum(

@@ -82,7 +82,7 @@ class LinearSystem(System):
 
     def in_own_units(self, x: Tensor) -> Tensor:
         """The inverse of `_restore`."""
-        x = x if self.B.scales is None else x / self.B.scales.to(x.real.dtype)
+        x = x if self.B.scales is None else x / nonzero(self.B.scales.to(x.real.dtype))
         return x if self.amplitude is None else x / self.amplitude
 
     def _restore(self, x: Tensor) -> Tensor:

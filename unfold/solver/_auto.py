@@ -59,7 +59,7 @@ class _Search:
         return self.best.cost < evidence.dense_cost - evidence.margin(share)
 
     def in_doubt(self) -> Tensor:
-        equations = self.fitter.evidence.equations
+        equations = self.fitter.evidence.equations.clamp(max=self.fitter.work.shape[1])
         full = torch.where(self.beats_dense(_OVERWHELMING), _FULL_IF_OVERWHELMING, _FULL)
         is_risky = (self.best.size > full * equations) | (equations < _FEW_EQUATIONS)
         is_risky |= ~self.beats_dense(_CONFIDENT) | self.fitter.work.is_coherent

@@ -34,7 +34,14 @@ class Evidence:
         self.equations = torch.full_like(y[:, 0, 0].real, m)
         self.dense_cost = -self.dimensions * math.log(m) * self.equations
         B = work.rotated.conditioned()
-        if isinstance(B.mixer, Tensor) and B.power is not None and B.power.any():
+        # Where y fixes even a dense x with equations to spare, the rival is noise alone.
+        is_determined = B.power is not None and self.n == B.power.count_nonzero() < m
+        if (
+            isinstance(B.mixer, Tensor)
+            and B.power is not None
+            and B.power.any()
+            and not is_determined
+        ):
             self._weigh_spectrum(y, B.mixer[B.power > 0], B.power[B.power > 0])
 
     def cost(self, rows: Tensor, size: Tensor, energy: Tensor, residual: Tensor) -> Tensor:

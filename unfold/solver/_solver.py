@@ -21,13 +21,11 @@ from unfold.solver._fits import Fitter
 from unfold.solver._methods import checked_method, is_joint, network_for
 from unfold.solver._workspace import Workspace, stack_parts
 
-# Beyond this share of the equations, an exact fit on k entries proves little by itself.
-_CERTAIN = 0.75
 _ADVICE = {
     Status.NOT_RECOVERED: "not recovered (x is not sparse enough, has more than k nonzeros, or is "
     "lost in noise)",
     Status.NOT_FINITE: "not finite (y holds NaN or infinity)",
-    Status.DIVERGED: "diverged",
+    Status.DIVERGED: "diverged, or too large for the number type",
 }
 
 
@@ -122,7 +120,8 @@ class Solver:
         if self._is_reused:
             work.pursuit.prepare()
         x, support, residual_norm, iterations, exact = work.pursuit(y[:, 0].numpy(force=True), k)
-        exact &= k <= _CERTAIN * work.shape[0]
+        exact &= work.can_certify(k)
+        exact &= residual_norm <= work.largest_safe_residual
         if nonnegative:
             exact &= x.min(1, initial=0) >= 0
         arrays = (x[:, None], support[:, None], residual_norm, iterations.astype(np.int64))
@@ -176,14 +175,15 @@ def _screened(results: _Results, rows: Tensor, y: Tensor) -> tuple[Tensor, Tenso
 
 
 def _record(results: _Results, rows: Tensor, outcome: Outcome, size: Tensor) -> None:
-    results.x[rows] = outcome.x * size
+    results.x[rows] = x = outcome.x * size
     results.support[rows] = (outcome.x != 0).any(1, keepdim=True).expand_as(outcome.x)
     results.residual_norm[rows] = (outcome.residual * size.flatten()).to(
         results.residual_norm.dtype
     )
     results.iterations[rows] += outcome.iterations
     status = torch.where(outcome.recovered, Status.CONVERGED, Status.NOT_RECOVERED)
-    results.status[rows] = torch.where(outcome.residual < 10, status, Status.DIVERGED)
+    is_bounded = (outcome.residual < 10) & x.sum((1, 2)).isfinite()
+    results.status[rows] = torch.where(is_bounded, status, Status.DIVERGED)
 
 
 def _warn(status: Tensor) -> None:

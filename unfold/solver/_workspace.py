@@ -5,20 +5,21 @@ import math
 from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfold._tensors import real_type, safe_norm, squared
+from unfold._tensors import nonzero, real_type, safe_norm, squared
 from unfold.io._checkpoint import Checkpoint, read_checkpoint, shipped_path
 from unfold.networks import AdaptiveIHT, Network
 from unfold.networks._storage import restore
 from unfold.operators import Dense, FunctionPair, Operator
-from unfold.operators._base import basis
-from unfold.problems._conditioning import STORED_ENTRIES
+from unfold.problems._conditioning import STORED_ENTRIES, stored_matrix
 from unfold.problems._least_squares import LeastSquares
 
 _PROBED_COLUMNS = 48
 _COHERENT = 0.6
+_CERTAIN, _SPANNED = 0.75, 1e-4
 
 
 @cache
@@ -41,7 +42,7 @@ class Workspace:
         self.device = device
         self.matrix: Tensor | None = None
         if isinstance(A, Dense) or math.prod(A.shape) <= STORED_ENTRIES:
-            matrix = _matrix_of(A, dtype).to(device)
+            matrix = stored_matrix(A, dtype).detach().to(device)
             self.matrix = torch.cat([matrix.real, matrix.imag]) if stacked else matrix
             self.shape = (self.matrix.shape[0], self.matrix.shape[1])
         else:
@@ -50,6 +51,7 @@ class Workspace:
             self.shape = self.operator.shape
         self.has_kernels = self.matrix is not None and device.type == "cpu"
         self.networks: dict[Any, Network] = {}
+        self._certifiable: dict[int, bool] = {}
 
     @cached_property
     def operator(self) -> Operator:
@@ -81,11 +83,35 @@ class Workspace:
         """Whether many columns have a near twin. Onsager's correction assumes that none do."""
         if self.matrix is None:
             return self.operator.frame_bound is None
-        atoms = self.matrix / torch.where(self.norms > 0, self.norms, 1)
+        atoms = self.matrix / nonzero(self.norms)
         order = torch.randperm(self.shape[1], generator=torch.Generator().manual_seed(0))
         overlaps = squared(atoms[:, order[:_PROBED_COLUMNS]].mH @ atoms)
         nearest = overlaps.topk(min(2, self.shape[1])).values[:, -1].sqrt()
         return bool(nearest.quantile(0.9) > _COHERENT)
+
+    @cached_property
+    def largest_safe_residual(self) -> float:
+        """A residual of rounding size above this may go with an x that overflows."""
+        limits = torch.finfo(real_type(self.dtype))
+        weakest = float(torch.where(self.norms > 0, self.norms, limits.max).min())
+        return min(weakest, 1.0) * limits.max * limits.eps**2
+
+    def can_certify(self, k: int) -> bool:
+        """Whether an exact fit on k entries proves them right: A's rank must be well above k.
+
+        The rank itself is dear. But if it is low, any few more than k columns span the others.
+        """
+        if k not in self._certifiable:
+            from unfold.kernels import refit
+
+            assert self.matrix is not None
+            (m, n), size = self.shape, math.ceil(k / _CERTAIN)
+            order = np.random.default_rng(0).permutation(n)
+            spanning, others = np.isin(np.arange(n), order[:size]), order[size:][:_PROBED_COLUMNS]
+            y = (self.matrix[:, others] / nonzero(self.norms[others])).sum(1)
+            _, left = refit(self.pursuit.matrix, y[None].numpy(force=True), spanning[None])
+            self._certifiable[k] = size < m and bool(left[0] > _SPANNED * float(y.norm()))
+        return self._certifiable[k]
 
     def adaptive(self, joint: bool, nonnegative: bool, stretch: int = 1) -> Network:
         """The shipped AdaptiveIHT, with each layer run `stretch` times."""
@@ -112,15 +138,6 @@ class Workspace:
             arrays = (values[:, 0].numpy(force=True) for values in (y, x))
             return torch.from_numpy(residual_norms(self.pursuit.matrix, *arrays))
         return safe_norm(y - self.operator(x), (1, 2))[:, 0, 0]
-
-
-def _matrix_of(A: Operator, dtype: torch.dtype) -> Tensor:
-    if isinstance(A, Dense):
-        return A.matrix.detach().to(dtype)
-    m, n = A.shape
-    if m > n:
-        return torch.cat([A(rows.to(dtype)) for rows in basis(A, n)]).T.contiguous()
-    return torch.cat([A.adjoint(rows.to(dtype)) for rows in basis(A, m)]).conj().resolve_conj()
 
 
 def _stacked(A: Operator, dtype: torch.dtype) -> Operator:
