@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from network_table import build, every_network, problem
 
@@ -54,6 +55,17 @@ def test_the_search_chooses_working_sizes_unless_the_user_did():
     assert max(free.working_k) > 6
     assert fixed.working_k == [6, 6, 6]
     assert (free(SIGNALS.draw(A, 50)[1]) != 0).sum(1).max() == 6
+
+
+def test_frozen_schedules_stay_as_they_are():
+    net = unfold.MIHT(A, 6, 4)
+    net.step.raw.requires_grad_(False)[1] = 0.1
+    before = net.learned_values()
+    unfold.fit(net, scipy.sparse.csr_array(SIGNALS.draw(A, 200)[0]), steps=2, progress=False)
+    assert torch.equal(net.step(), before["step"])
+    assert not torch.equal(net.momentum(), before["momentum"])
+    with pytest.raises(ValueError, match="frozen"):
+        unfold.fit(net.requires_grad_(False), SIGNALS)
 
 
 def test_the_search_finds_a_step_for_a_matrix_in_other_units():

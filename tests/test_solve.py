@@ -81,6 +81,8 @@ def test_repeated_and_zero_columns_are_not_spent_twice(k):
     solution = unfold.solve(np.hstack([A, -3 * A, 0 * A[:, :2]]), y, k)
     assert_allclose(solution.x[:, :96] - 3 * solution.x[:, 96:192], x, atol=1e-4)
     assert (solution.support.sum(1) == 8).all()
+    noisy = unfold.solve(np.hstack([A, A]), problem(noise=0.003)[2], k).support
+    assert not (noisy[:, :96] & noisy[:, 96:]).any()
 
 
 @with_and_without_k
@@ -148,12 +150,22 @@ def test_an_x_too_large_for_its_type_is_said(k):
         unfold.solve(A * np.float32(1e-20), y * np.float32(1e20), k)
 
 
+@pytest.mark.parametrize("channels", [None, 4])
+def test_copies_of_a_dense_signal_are_no_evidence_of_sparsity(channels):
+    y = problem(k=96)[2].astype(np.complex64)
+    y = y[:, None] * np.arange(1, 5, dtype="f")[:, None] if channels else y
+    with pytest.warns(unfold.RecoveryWarning, match="12 not recovered"):
+        unfold.solve(problem()[0], y, joint=bool(channels))
+
+
 def test_k_is_a_limit():
     A, x, y = problem()
     assert_recovered(unfold.solve(A, y, k=20), x)
     with pytest.warns(unfold.RecoveryWarning, match="more than k"):
         solution = unfold.solve(A, y, k=4)
     assert (solution.support.sum(1) == 4).all()
+    with pytest.warns(unfold.RecoveryWarning, match="12 not recovered"):
+        unfold.solve(A, y, k=4, method=unfold.load("adaptive_iht", A))
     assert (solution.status == Status.NOT_RECOVERED).all()
 
 
@@ -212,7 +224,7 @@ def test_a_network_is_run_as_it_is():
 def test_operators_too_large_to_store(k, kind):
     rng, n = np.random.default_rng(0), 8192
     if kind == "sparse":
-        A = scipy.sparse.random_array((1200, n), density=0.02, rng=rng, data_sampler=rng.normal)
+        A = scipy.sparse.random_array((1200, n), density=0.008, rng=rng, data_sampler=rng.normal)
     else:
         A = getattr(unfold.operators, kind)(n, rng.permutation(n)[:1200])
     x = np.zeros(n, "f")
@@ -237,6 +249,7 @@ def test_a_solver_keeps_its_own_matrix():
         ({"method": "lasso"}, "one of auto, .*htp"),
         ({"method": "htp"}, "needs k"),
         ({"method": "htp", "k": 3, "nonnegative": True}, "no nonnegative form"),
+        ({"device": "abacus"}, "'abacus' cannot be used"),
         ({"joint": True}, "channels"),
     ],
 )

@@ -121,6 +121,19 @@ def test_shipped_weights_are_small_and_beat_the_untrained_network(name):
     assert shipped_path(name).stat().st_size < 10_000
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"k": 5, "step": 3.0}, "step is fixed"),
+        ({"layers": 2}, "layers is fixed"),
+        ({}, "stored k"),
+    ],
+)
+def test_loading_refuses_what_it_cannot_honour(changes, message):
+    with pytest.raises(ValueError, match=message):
+        unfold.load("htp", A, **changes)
+
+
 def test_an_unknown_name_lists_the_shipped_ones():
     with pytest.raises(FileNotFoundError, match=r"adaptive_iht.*miht"):
         unfold.load("lista", A)

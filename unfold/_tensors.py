@@ -24,7 +24,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
         return values.to(torch.complex64 if values.is_complex() else torch.float32)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their rows.")
-    array = np.asarray(values)
+    array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its type is {array.dtype}.")
     if array.dtype.kind == "c":
@@ -90,6 +90,15 @@ def is_readable(tensor: Tensor) -> bool:
         return False
     is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
     return tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter) and not is_wrapped
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    """The device with its index, if torch can use it here."""
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, RuntimeError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The device {str(name)!r} cannot be used: {reason}") from None
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

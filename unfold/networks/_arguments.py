@@ -1,13 +1,21 @@
 """A constructor's arguments, as they are saved."""
 
+import copy
 import inspect
 from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 
 def keywords_of(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a call to `cls` by name, defaults included, without self and A."""
     signature = inspect.signature(cls.__init__)
-    bound = signature.bind_partial(None, *args, **keywords)
+    try:
+        bound = signature.bind_partial(None, *args, **keywords)
+    except TypeError as error:
+        known = ", ".join(list(signature.parameters)[1:])
+        raise TypeError(f"{cls.__name__} {error}. It takes {known}.") from None
     bound.apply_defaults()
     named: dict[str, Any] = {}
     for name, parameter in list(signature.parameters.items())[2:]:
@@ -15,4 +23,10 @@ def keywords_of(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> di
             named |= bound.arguments[name]
         elif name in bound.arguments:
             named[name] = bound.arguments[name]
-    return named
+    return {name: _own_copy(value) for name, value in named.items()}
+
+
+def _own_copy(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return copy.copy(value) if isinstance(value, list | np.ndarray) else value

@@ -235,7 +235,8 @@ class Network(KindPreservingModule):
     def _search_ranges(self) -> dict[str, tuple[float, float]]:
         """The constructor's keywords that `fit` may choose, but for `working_k`."""
         schedules = self._schedules().items()
-        return {name: s.search for name, s in schedules if s.search and name in self.arguments}
+        free = ((name, s) for name, s in schedules if s.raw.requires_grad)
+        return {name: s.search for name, s in free if s.search and name in self.arguments}
 
     def _parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
         """For the optimizer. A learned matrix moves in proportion to the size of its entries."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 
+from unfold._checks import check_k
 from unfold.io._checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from unfold.networks._network import Network
 from unfold.networks._registry import NETWORKS
 from unfold.networks._sizes import rescaled
+from unfold.problems import Problem
 
 _SIZES = "sizes._extra_state"
 # Stands for an argument that is code, such as a regularizer, which no file may hold.
@@ -37,7 +39,16 @@ def load(source: str | os.PathLike[str], A: Any, k: int | None = None, **changes
         changes: Other constructor keywords to replace, such as `per_coordinate=True` before more
             training; and any that were code.
     """
-    return restore(read_checkpoint(source), A, k, changes, str(source))
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError("The weights come first and the matrix second: unfold.load(path, A).")
+    saved = read_checkpoint(source)
+    learned = {name.split(".")[0] for name in saved.tensors} | {"layers", "weight"}
+    if fixed := sorted(learned & set(changes)):
+        raise ValueError(f"{fixed[0]} is fixed by the weights in {source}. Leave it out.")
+    stored_k, shape = saved.arguments.get("k"), getattr(A, "shape", ())
+    if k is None and stored_k and len(shape) == 2 and not isinstance(A, Problem):
+        check_k(stored_k, shape, "The stored k, which k= replaces,")
+    return restore(saved, A, k, changes, str(source))
 
 
 def restore(

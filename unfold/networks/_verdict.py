@@ -40,6 +40,8 @@ def verdict(net: "Network", y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     status = torch.where(system.failed, Status.INNER_SOLVE_FAILED, status)
     status = torch.where(after <= _BLOW_UP * before, status, Status.DIVERGED)
     x, residual_norm = system._restore(x), system._residual_norm(x)
+    found_nothing = (x == 0).flatten(1).all(1) & (residual_norm > 0)
+    status = torch.where(found_nothing, Status.NOT_RECOVERED, status)
     if finite is None:
         return x, residual_norm, status
     return (

@@ -81,6 +81,7 @@ class _Search:
         helps = ~(fits.residual > _REFIT_HELPS * residual) | (
             fits.residual <= fitter.evidence.rounding
         )
+        helps |= fits.size < mask.sum((1, 2))  # x had split an entry over repeated columns.
         if helps.any():
             fits[helps] = polished = fitter.pruned(fits[helps])
             x[helps], residual[helps] = polished.x, polished.residual
@@ -105,10 +106,11 @@ def judge(fitter: Fitter, net: Network, k: int | None, size: Tensor) -> Outcome:
     """One network's estimate as it is, but for the limit of k. It sees y at its true `size`."""
     x, layers = run_network(net, size * fitter.y)
     x = x / size
+    free = fitter.work.residual_norm(fitter.y, x).clamp(min=fitter.evidence.rounding)
     x = x if k is None or net.k else x * fitter.strongest(x, k)
     fits, evidence = fitter.judged(torch.arange(len(x), device=x.device), x), fitter.evidence
     recovered = fits.cost < evidence.dense_cost - evidence.margin(_RECOVERED)
-    return Outcome(x, fits.residual, layers, recovered)
+    return Outcome(x, fits.residual, layers, recovered & (fits.residual <= _TOO_FEW * free))
 
 
 def recover(fitter: Fitter, joint: bool, k: int | None, first_try: Tensor | None) -> Outcome:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from unfold._tensors import real_type, squared
 from unfold.operators._dense import multiply
-from unfold.problems._ridge import real_dimensions
 from unfold.solver._workspace import Workspace
 
 _ROUNDINGS = 16
@@ -29,7 +28,9 @@ class Evidence:
 
     def __init__(self, work: Workspace, y: Tensor) -> None:
         m, self.n = work.shape
-        self.dimensions = real_dimensions(y)
+        # Channels, or real and imaginary parts, count only as far as they differ.
+        parts = torch.cat([y.real, y.imag], 1) if y.is_complex() else y
+        self.dimensions = 1 / (parts @ parts.mT).square().sum((1, 2))
         self.rounding = _ROUNDINGS * torch.finfo(real_type(y.dtype)).eps
         self.equations = torch.full_like(y[:, 0, 0].real, m)
         self.dense_cost = -self.dimensions * math.log(m) * self.equations
@@ -51,7 +52,7 @@ class Evidence:
         noise = residual.clamp(min=self.rounding).square() / spare.clamp(min=1)
         fit = spare * noise.log() + size * (energy / size.clamp(min=1) + noise).log()
         choices = math.lgamma(self.n + 1) - (size + 1).lgamma() - (self.n - size + 1).lgamma()
-        return (self.dimensions * fit + 2 * choices).nan_to_num(math.inf, math.inf)
+        return (self.dimensions[rows] * fit + 2 * choices).nan_to_num(math.inf, math.inf)
 
     def margin(self, share: float) -> Tensor:
         """A difference in cost that chance does not explain: `share` for each number in y."""

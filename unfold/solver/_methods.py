@@ -20,7 +20,7 @@ def checked_method(method: str | Network) -> str | Network:
     if name is None and method != "auto":
         raise ValueError(
             f"method must be a network or one of auto, {', '.join(sorted(NETWORKS))}, "
-            f"but it is {method!r}."
+            f"but it is {method!r}. For a weights file, pass unfold.load(path, A)."
         )
     return name or "auto"
 

@@ -10,10 +10,17 @@ from torch import Tensor
 
 from unfold._checks import check_k
 from unfold._solution import RecoveryWarning, Solution, Status
-from unfold._tensors import full_precision, nonzero, real_type, safe_norm, with_precision
+from unfold._tensors import (
+    full_precision,
+    nonzero,
+    real_type,
+    safe_norm,
+    usable_device,
+    with_precision,
+)
 from unfold.networks import Network
 from unfold.networks._batches import Batch, signals_at_once
-from unfold.operators import as_operator
+from unfold.operators import Dense, as_operator
 from unfold.problems import Problem
 from unfold.problems._problem import checked_measurements
 from unfold.solver._auto import Outcome, finish, judge, recover
@@ -46,7 +53,7 @@ class Solver:
     def __init__(
         self, A: Any, method: str | Network = "auto", device: str | torch.device | None = None
     ) -> None:
-        self._set_up(A.detach().clone() if isinstance(A, Tensor) else A, method, device)
+        self._set_up(_own_copy(A), method, device)
         self._is_reused = True
 
     def _set_up(self, A: Any, method: str | Network, device: str | torch.device | None) -> None:
@@ -55,7 +62,7 @@ class Solver:
                 f"solve is for y = Ax. For {type(A).__name__}, use unfold.SP(problem, k).solve(y)."
             )
         self._operator, self._method = as_operator(A), checked_method(method)
-        self._device = None if device is None else torch.empty(0, device=device).device
+        self._device = None if device is None else usable_device(device)
         self._workspaces: dict[tuple[Any, ...], Workspace] = {}
         self._is_reused = False
 
@@ -66,6 +73,7 @@ class Solver:
 
     def _solve(self, y: Any, k: int | None, nonnegative: bool, joint: bool) -> Solution:
         A, joint = self._operator, joint or is_joint(self._method)
+        nonnegative = nonnegative or getattr(self._method, "nonnegative", False)
         k = None if k is None else check_k(k, A.shape)
         batch = Batch(y, joint, lambda y: checked_measurements(y, A.shape))
         dtype = with_precision(batch.y.dtype, batch.y.is_complex() or A.dtype.is_complex)
@@ -156,6 +164,11 @@ def solve(
     solver = Solver.__new__(Solver)
     solver._set_up(A, method, device)
     return solver._solve(y, k, nonnegative, joint)
+
+
+def _own_copy(A: Any) -> Any:
+    A = A.matrix if isinstance(A, Dense) else A
+    return A.detach().clone() if isinstance(A, Tensor) else A
 
 
 def _blank(y: Tensor, n: int) -> _Results:

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from unfold._checks import check_count, require
+from unfold._tensors import usable_device
 from unfold.networks import Network
 from unfold.training._best import Best
 from unfold.training._journal import Journal, Snapshot
 from unfold.training._losses import score
 from unfold.training._ranks import Ranks
-from unfold.training._search import best_constants, best_ramp
+from unfold.training._search import best_constants, best_ramp, searched_twin
 from unfold.training._signals import Span
 from unfold.training._sources import describe, split
 
@@ -67,6 +68,7 @@ def fit(
     """
     if not isinstance(net, Network):
         raise TypeError(f"fit trains a network, such as unfold.HTP(A, k), not {net!r:.60}.")
+    _check_trainable(net)
     recipe = net._recipe
     settings: dict[str, Any] = {
         "steps": check_count("steps", recipe.steps if steps is None else steps, 0),
@@ -86,7 +88,7 @@ def fit(
     source, held_out = split(net, signals, validation, snr_db, seed)
     record = {**settings, "search": search, "ranks": ranks.count, "signals": describe(signals)}
     home = net.problem.device
-    net.to(device or home)
+    net.to(usable_device(device or home))
     x, y = held_out.draw(net.problem)
     journal = None
     if run_dir is not None and ranks.is_first:
@@ -122,13 +124,25 @@ def fit(
     return net
 
 
+def _check_trainable(net: Network) -> None:
+    if torch.is_inference_mode_enabled() or any(p.is_inference() for p in net.parameters()):
+        raise ValueError("A network cannot be made or trained under torch.inference_mode().")
+    if not any(p.requires_grad for p in net.parameters()):
+        raise ValueError("Every parameter is frozen. Call net.requires_grad_() first.")
+    if any(buffer.requires_grad for buffer in net.buffers()):
+        raise ValueError(
+            "A requires a gradient but is no parameter. To learn it, pass torch.nn.Parameter(A); "
+            "to hold it fixed, pass A.detach()."
+        )
+
+
 def _first_snapshot(net: Network, x: Tensor, y: Tensor, search: bool, progress: bool) -> Snapshot:
     best = Best.starting_from(net, score(net, x, y))
     constants = best_constants(net, x, y, progress) if search else {}
     ramp = best_ramp(net, constants, x, y, progress) if search else {}
     for keywords in [constants] if ramp == constants else [constants, ramp]:
         if keywords:
-            tuned = net.twin(**keywords)
+            tuned = searched_twin(net, keywords)
             best.offer(tuned, score(tuned, x, y), step=0)
     return Snapshot(best, {"constants": constants, "ramp": ramp}, best.weights)
 

@@ -151,9 +151,17 @@ def _spread(axes: int) -> np.ndarray:
     return scipy.stats.qmc.Halton(axes, scramble=False).random(_SCOUTS_AN_AXIS * axes + 1)[1:]
 
 
+def searched_twin(net: Network, keywords: Keywords) -> Network:
+    """`net.twin`, with whatever the user has frozen left as it is."""
+    twin = net.twin(**keywords)
+    frozen = {name: p for name, p in net.named_parameters() if not p.requires_grad}
+    twin.load_state_dict(frozen, strict=False)
+    return twin
+
+
 def _twin(net: Network, constants: Keywords) -> Network | None:
     try:
-        return net.twin(**constants)
+        return searched_twin(net, constants)
     except ValueError:  # The method refuses these, as RHTP does a weight beyond its bound.
         return None
 

@@ -76,7 +76,9 @@ def split(
     count = net._recipe.validation if is_quick(net) else _SLOW_VALIDATION
     count = max(16, min(count, _VALIDATION_ENTRIES // net.problem.shape[1]))
     if validation is not None and not np.isscalar(validation):
-        given = _as_source(net, validation, snr_db)
+        given = _as_source(
+            net, validation, None if isinstance(validation, SparseSignals) else snr_db
+        )
         return source, Validation(
             given, len(given.x) if isinstance(given, Examples) else count, seed
         )
@@ -117,7 +119,7 @@ def describe(signals: Any) -> dict[str, Any]:
         values["profile"] = signals.profile is not None
         return {name: np.asarray(value).tolist() for name, value in values.items()}
     is_pair = isinstance(signals, tuple)
-    return {"pairs" if is_pair else "examples": len(signals[0] if is_pair else signals)}
+    return {"pairs" if is_pair else "examples": np.shape(signals[0] if is_pair else signals)[0]}
 
 
 def _as_source(net: Network, signals: Any, snr_db: Span | None) -> Source:
@@ -127,6 +129,8 @@ def _as_source(net: Network, signals: Any, snr_db: Span | None) -> Source:
         if signals.channels and not net.joint:
             raise ValueError("Signals with channels need a joint network, such as SHTP.")
         return replace(signals, channels=signals.channels or 1) if net.joint else signals
+    if isinstance(signals, list) and len(signals) == 2 and np.ndim(signals[0]) == 2 + net.joint:
+        raise ValueError("Pass measured pairs as a tuple, (X, Y), and not as a list.")
     if isinstance(signals, tuple) and len(signals) != 2:
         raise ValueError(f"Measured pairs are (X, Y), but this tuple has {len(signals)} members.")
     x, y = signals if isinstance(signals, tuple) else (signals, None)
@@ -149,7 +153,7 @@ def _as_source(net: Network, signals: Any, snr_db: Span | None) -> Source:
 
 
 def _finite(values: Any, name: str, net: Network) -> Tensor:
-    tensor = as_tensor(values.toarray() if hasattr(values, "toarray") else values, name)
+    tensor = as_tensor(values, name)
     tensor = tensor.detach().cpu()
     tensor = tensor.to(with_precision(net.problem.dtype, tensor.is_complex()))
     if len(bad := (~tensor.isfinite()).nonzero()):
