@@ -92,15 +92,6 @@ def is_readable(tensor: Tensor) -> bool:
     return tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter) and not is_wrapped
 
 
-def usable_device(name: str | torch.device) -> torch.device:
-    """The device with its index, if torch can use it here."""
-    try:
-        return torch.empty(0, device=name).device
-    except (AssertionError, RuntimeError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(f"The device {str(name)!r} cannot be used: {reason}") from None
-
-
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Switch autocast off. Neither a ranking nor a refit survives half precision."""
     if device.type != "meta" and torch.is_autocast_enabled(device.type):

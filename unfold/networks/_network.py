@@ -167,7 +167,7 @@ class Network(KindPreservingModule):
 
     def learned_values(self) -> dict[str, Tensor]:
         """Each schedule's values by its name, (layers, ...)."""
-        return {name: schedule().detach() for name, schedule in self._schedules().items()}
+        return {name: schedule().detach().clone() for name, schedule in self._schedules().items()}
 
     def twin(self, **changes: Any) -> Self:
         """An untrained network on the same A, made with these arguments changed."""

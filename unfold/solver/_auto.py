@@ -17,6 +17,8 @@ _FEW_EQUATIONS, _FULL = 100, 0.3
 _OVERWHELMING, _FULL_IF_OVERWHELMING = 3.0, 0.4  # A larger support will do at such a margin.
 _NEARLY_EXACT = 3e-3
 _REFIT_HELPS = 0.8
+# With less noise than this, shrinking gains nothing.
+_NO_SHRINKAGE = 3e-4
 _STRETCH = 3
 _TOO_FEW = 2
 
@@ -78,9 +80,7 @@ class _Search:
         if (crowded := mask.sum((1, 2)) > most).any():
             mask[crowded] = fitter.strongest(x[crowded], most)
         fits = fitter.refit(rows, mask, x)
-        helps = ~(fits.residual > _REFIT_HELPS * residual) | (
-            fits.residual <= fitter.evidence.rounding
-        )
+        helps = (fits.residual <= _REFIT_HELPS * residual) | (fits.residual < _NO_SHRINKAGE)
         helps |= fits.size < mask.sum((1, 2))  # x had split an entry over repeated columns.
         if helps.any():
             fits[helps] = polished = fitter.pruned(fits[helps])

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from unfold._checks import check_k
+from unfold._devices import checked_device
 from unfold._solution import RecoveryWarning, Solution, Status
 from unfold._tensors import (
     full_precision,
     nonzero,
     real_type,
     safe_norm,
-    usable_device,
     with_precision,
 )
 from unfold.networks import Network
@@ -62,7 +62,7 @@ class Solver:
                 f"solve is for y = Ax. For {type(A).__name__}, use unfold.SP(problem, k).solve(y)."
             )
         self._operator, self._method = as_operator(A), checked_method(method)
-        self._device = None if device is None else usable_device(device)
+        self._device = None if device is None else checked_device(device)
         self._workspaces: dict[tuple[Any, ...], Workspace] = {}
         self._is_reused = False
 

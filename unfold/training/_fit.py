@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold._checks import check_count, require
-from unfold._tensors import usable_device
+from unfold._devices import checked_device
 from unfold.networks import Network
 from unfold.training._best import Best
 from unfold.training._journal import Journal, Snapshot
@@ -88,7 +88,7 @@ def fit(
     source, held_out = split(net, signals, validation, snr_db, seed)
     record = {**settings, "search": search, "ranks": ranks.count, "signals": describe(signals)}
     home = net.problem.device
-    net.to(usable_device(device or home))
+    net.to(home if device is None else checked_device(device))
     x, y = held_out.draw(net.problem)
     journal = None
     if run_dir is not None and ranks.is_first:
