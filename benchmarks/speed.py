@@ -78,7 +78,7 @@ class Field:
         top = max(result.exact for result in results.values())
         correct = [runner for runner, result in results.items() if result.exact >= top - 0.01]
         best = min(correct, key=results.get)
-        return min(results[best], best(contestants.spams_omp, case, repeats=4))
+        return min(results[best], best(contestants.spams_omp, case, repeats=2))
 
 
 def fewer(case, share=SLOW_SHARE):

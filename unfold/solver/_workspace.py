@@ -93,7 +93,7 @@ class Workspace:
     def largest_safe_residual(self) -> float:
         """A residual of rounding size above this may go with an x that overflows."""
         limits = torch.finfo(real_type(self.dtype))
-        weakest = float(torch.where(self.norms > 0, self.norms, limits.max).min())
+        weakest = float(self.pursuit.matrix.packed().norms.min())  # Known already, unlike `norms`.
         return min(weakest, 1.0) * limits.max * limits.eps**2
 
     def can_certify(self, k: int) -> bool:
@@ -104,13 +104,12 @@ class Workspace:
         if k not in self._certifiable:
             from unfold.kernels import refit
 
-            assert self.matrix is not None
             (m, n), size = self.shape, math.ceil(k / _CERTAIN)
             order = np.random.default_rng(0).permutation(n)
             spanning, others = np.isin(np.arange(n), order[:size]), order[size:][:_PROBED_COLUMNS]
-            y = (self.matrix[:, others] / nonzero(self.norms[others])).sum(1)
-            _, left = refit(self.pursuit.matrix, y[None].numpy(force=True), spanning[None])
-            self._certifiable[k] = size < m and bool(left[0] > _SPANNED * float(y.norm()))
+            y = self.pursuit.matrix.packed().columns[others, :m].sum(0)
+            _, left = refit(self.pursuit.matrix, y[None], spanning[None])
+            self._certifiable[k] = size < m and bool(left[0] > _SPANNED * np.linalg.norm(y))
         return self._certifiable[k]
 
     def adaptive(self, joint: bool, nonnegative: bool, stretch: int = 1) -> Network:
