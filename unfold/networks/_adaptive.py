@@ -86,7 +86,7 @@ class AdaptiveIHT(Network):
     _needs_matrix = True
     _may_settle = False  # Set on the solver's own copy, which then runs `_settle`.
     _recipe = Recipe(
-        steps=400, learning_rate=0.03, pool=6, stress=0.0, inner_weight=0.6, floor=1e-7
+        steps=300, learning_rate=0.03, pool=5, stress=0.0, inner_weight=0.6, floor=1e-7
     )
 
     def __init__(
