@@ -6,6 +6,7 @@ Exits with 1 if a target is missed. No image here was used in training.
 """
 
 import argparse
+import functools
 import sys
 from pathlib import Path
 
@@ -21,9 +22,10 @@ from skimage.transform import downscale_local_mean
 from unfold.baselines import omp
 from unfold.evaluation._table import format_table
 from unfold.imaging import BlockSensing, denoise_poisson
-from unfold.imaging._blocks import from_blocks
+from unfold.imaging._blocks import from_blocks, to_blocks
 from unfold.io._images import read_image
 from unfold.operators import DCT, Curvelets, UndecimatedWavelets
+from unfold.training._photographs import Photographs
 
 SIDE = 16
 SENSING_TARGETS = {0.1: None, 0.3: 32.0, 0.5: 36.5}
@@ -44,9 +46,27 @@ def best_omp(A, y, image):
     """OMP in the block DCT, at the best k for this image."""
     atoms = DCT((SIDE, SIDE)).adjoint(torch.eye(SIDE**2, dtype=torch.float64)).numpy()
     sizes = {max(1, round(share * len(A))) for share in (0.05, 0.1, 0.15, 0.2, 0.27, 0.35)}
-    blocks = (torch.tensor(omp(A @ atoms.T, y, k).x @ atoms) for k in sizes)
-    images = (from_blocks(b.unflatten(0, (len(image) // SIDE, -1)), SIDE).numpy() for b in blocks)
+    images = (joined(omp(A @ atoms.T, y, k).x @ atoms, len(image)) for k in sizes)
     return closest(images, image, 255)
+
+
+@functools.cache
+def block_moments():
+    """The mean and covariance of blocks of the training photographs."""
+    photographs = Photographs(np.random.default_rng(0))
+    crops = torch.stack([photographs.crop(64, zoom) for zoom in np.linspace(0.45, 1, 1000)])
+    blocks = 255 * to_blocks(crops, SIDE).flatten(0, 2).double().numpy()
+    return blocks.mean(0), np.cov(blocks.T)
+
+
+def linear_mmse(A, y, height):
+    mean, covariance = block_moments()
+    blocks = mean + (y - A @ mean) @ np.linalg.solve(A @ covariance @ A.T, A @ covariance)
+    return joined(blocks, height)
+
+
+def joined(blocks, height):
+    return from_blocks(torch.tensor(blocks).unflatten(0, (height // SIDE, -1)), SIDE).numpy()
 
 
 def sense(image, ratio, seed):
@@ -55,7 +75,7 @@ def sense(image, ratio, seed):
     y = sensing.measure(image)
     return {
         "OMP": best_omp(A, y, image),
-        "linear MMSE": sensing.linear_estimate(y, image.shape),
+        "linear MMSE": linear_mmse(A, y, len(image)),
         "BlockSensing": sensing.recover(y, image.shape),
     }
 

@@ -35,7 +35,7 @@ class Frame(nn.Module):
         self.analysis, self.synthesis = nn.Parameter(atoms), nn.Parameter(atoms.clone())
 
     def analyse(self, images: Tensor, layer: int) -> Tensor:
-        filters = self.analysis
+        filters: Tensor = self.analysis
         if self.blind_to_mean:
             filters = filters - filters.mean(1, keepdim=True)
         before = _overhang(layer)
