@@ -16,7 +16,7 @@ import warnings
 from dataclasses import asdict
 from pathlib import Path
 
-from accuracy_methods import METHODS, Setting, Trial
+from accuracy_methods import MEAN_K, METHODS, Setting, Trial
 from accuracy_report import PARTS, plot
 
 from unfold import RecoveryWarning
@@ -32,6 +32,7 @@ class Results:
 
     def path(self, method, setting):
         shape = "uneven" if setting.uneven else "uniform"
+        shape += f"-k{setting.k}" * (setting.k != MEAN_K)
         return self.folder / f"{method}-n{setting.n}-snr{setting.snr_db}-{shape}.json"
 
     def read(self, method, setting):

@@ -23,9 +23,10 @@ class Setting(NamedTuple):
     n: int
     snr_db: int
     uneven: bool = False
+    k: int = MEAN_K
 
     def __str__(self):
-        return f"n = {self.n}, {self.snr_db} dB"
+        return f"n = {self.n}, {self.snr_db} dB" + f", k = {self.k}" * (self.k != MEAN_K)
 
 
 class Trial:
@@ -40,7 +41,7 @@ class Trial:
         odds = BUSY_SUPPORT / BUSY_COORDINATES, (1 - BUSY_SUPPORT) / (1 - BUSY_COORDINATES)
         profile = np.where(is_busy, *odds) if setting.uneven else None
         self.signals = unfold.SparseSignals(
-            density=MEAN_K / n, snr_db=setting.snr_db, profile=profile
+            density=setting.k / n, snr_db=setting.snr_db, profile=profile
         )
 
     @cached_property

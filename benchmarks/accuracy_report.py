@@ -11,7 +11,8 @@ from unfold.io._atomic import atomic_path
 SIZES = (500, 1000, 2000)
 PROTOCOL = [Setting(n, snr_db) for snr_db in (40, 20) for n in SIZES]
 BY_SNR = [Setting(1000, snr_db) for snr_db in (15, 25, 40, 60)]
-UNEVEN = [Setting(n, snr_db, uneven=True) for n, snr_db in [(1000, 20), (2000, 40), (2000, 20)]]
+# Knowing where the support lies is worth little where shared weights already come near the oracle.
+UNEVEN = [Setting(1000, 20, True), Setting(1000, 20, True, 100), Setting(1000, 40, True, 100)]
 
 POOLED, MEDIAN, SECONDS = "nmse_db", "median_db", "training_seconds"
 

@@ -37,7 +37,14 @@ class _Search:
         self.fitter = fitter
         self.rows = torch.arange(len(fitter.y), device=fitter.y.device)
         self.x, self.iterations = run_network(net, fitter.y)
-        self.best, self.residual = self._finished(self.rows, self.x)
+        self.best = fitter.judged(self.rows, self.x.nan_to_num_(0, 0, 0).clone())
+        self.residual = self.best.residual.clone()
+        # A refit has nothing to add where the network stopped early at plain noise.
+        is_settled = (self.iterations < net.layers) & (self.residual > _NEARLY_EXACT)
+        if len(rows := self.rows[~is_settled | self.in_doubt()]):
+            x = self.x[rows]
+            self.best[rows], self.residual[rows] = self._finished(rows, x)
+            self.x[rows] = x
 
     def run(self, rows: Tensor, net: Network) -> None:
         x, layers = run_network(net, self.fitter.y[rows])

@@ -69,7 +69,10 @@ class Fitter:
         if residual is None:
             residual = self.work.residual_norm(self.y[rows], x)
         strengths = self.strengths(x)[:, 0]
-        size, energy = strengths.count_nonzero(1), torch.linalg.vecdot(strengths, strengths)
+        size, energy = (
+            strengths.sign().sum(1).long().clamp(min=0),
+            torch.linalg.vecdot(strengths, strengths),
+        )
         return Fits(rows, x, size, residual, self.evidence.cost(rows, size, energy, residual))
 
     def is_exact(self, fits: Fits) -> Tensor:
