@@ -4,7 +4,7 @@ import numpy as np
 
 import unfold
 
-SUBCARRIERS, PILOTS, TAPS, PATHS, SNR_DB, COUNT = 1024, 64, 256, 12, 15, 300
+SUBCARRIERS, PILOTS, TAPS, PATHS, SNR_DB, COUNT = 1024, 64, 256, 20, 15, 300
 rng = np.random.default_rng(0)
 
 

@@ -13,7 +13,7 @@ Y = X @ A.T + 0.02 * rng.standard_normal((3000, 48), np.float32)
 train, test = slice(2500), slice(2500, None)
 
 net = unfold.load("adaptive_iht", A, per_coordinate=True)
-unfold.fit(net, (X[train], Y[train]), steps=40, learning_rate=0.05, search=False)
+unfold.fit(net, (X[train], Y[train]), steps=40, learning_rate=0.01, search=False)
 net.save("mine.safetensors")
 
 

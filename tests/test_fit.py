@@ -68,6 +68,16 @@ def test_frozen_schedules_stay_as_they_are():
         unfold.fit(net.requires_grad_(False), SIGNALS)
 
 
+def test_cuts_for_each_coordinate_use_an_uneven_support():
+    signals = SparseSignals(k=9, snr_db=30, profile=np.where(np.arange(40) < 12, 20, 1))
+    shared, own = (
+        unfold.fit(unfold.AdaptiveIHT(A, 8, per_coordinate=flag), signals, 0, validation=300)
+        for flag in (False, True)
+    )
+    x, y = signals.draw(A, 1000, seed=3)
+    assert score(own, x, y).nmse_db < score(shared, x, y).nmse_db - 2
+
+
 def test_the_search_finds_a_step_for_a_matrix_in_other_units():
     net = unfold.fit(unfold.IHT(100 * A, 6, 8), SIGNALS, steps=0, validation=200, progress=False)
     assert net.history["best"]["nmse_db"] < -5

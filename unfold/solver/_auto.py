@@ -166,7 +166,7 @@ def _limit(search: _Search, k: int, rival: Fits | None) -> Tensor:
     """Bring each estimate down to k entries. Gives which lose little by it."""
     fitter, best = search.fitter, search.best
     free = best.residual.clamp(min=fitter.evidence.rounding)
-    is_over = (search.x != 0).any(1).sum(1) > k
+    is_over = (search.x != 0).any(1).sum(1) >= k
     is_lost = ~search.beats_dense(_RECOVERED)
     if len(rows := search.rows[is_over]):
         x = best.x[rows]

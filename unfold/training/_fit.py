@@ -16,10 +16,11 @@ from unfold.networks import Network
 from unfold.training._best import Best
 from unfold.training._journal import Journal, Snapshot
 from unfold.training._losses import score
+from unfold.training._profile import offer_cuts
 from unfold.training._ranks import Ranks
 from unfold.training._search import best_constants, best_ramp, searched_twin
 from unfold.training._signals import Span
-from unfold.training._sources import describe, split
+from unfold.training._sources import Source, Validation, describe, split
 
 _Network = TypeVar("_Network", bound=Network)
 
@@ -89,7 +90,7 @@ def fit(
     record = {**settings, "search": search, "ranks": ranks.count, "signals": describe(signals)}
     home = net.problem.device
     net.to(home if device is None else checked_device(device))
-    x, y = held_out.draw(net.problem)
+    _, y = held_out.draw(net.problem)
     journal = None
     if run_dir is not None and ranks.is_first:
         journal = Journal(Path(run_dir), record | _fingerprint(net, y))
@@ -97,7 +98,7 @@ def fit(
     try:
         snapshot = journal.read() if journal else None
         if snapshot is None:
-            snapshot = _first_snapshot(net, x, y, search and ranks.is_first, progress)
+            snapshot = _first_snapshot(net, source, held_out, search and ranks.is_first, progress)
             if journal is not None:
                 journal.write(snapshot)
         elif progress:
@@ -136,7 +137,10 @@ def _check_trainable(net: Network) -> None:
         )
 
 
-def _first_snapshot(net: Network, x: Tensor, y: Tensor, search: bool, progress: bool) -> Snapshot:
+def _first_snapshot(
+    net: Network, source: Source, held_out: Validation, search: bool, progress: bool
+) -> Snapshot:
+    x, y = held_out.draw(net.problem)
     best = Best.starting_from(net, score(net, x, y))
     constants = best_constants(net, x, y, progress) if search else {}
     ramp = best_ramp(net, constants, x, y, progress) if search else {}
@@ -144,6 +148,7 @@ def _first_snapshot(net: Network, x: Tensor, y: Tensor, search: bool, progress: 
         if keywords:
             tuned = searched_twin(net, keywords)
             best.offer(tuned, score(tuned, x, y), step=0)
+    offer_cuts(net, source, held_out, best)
     return Snapshot(best, {"constants": constants, "ramp": ramp}, best.weights)
 
 
