@@ -204,5 +204,7 @@ def _warn(status: Tensor) -> None:
         return
     counts = {advice: int((status == code).sum()) for code, advice in _ADVICE.items()}
     told = "; ".join(f"{count} {advice}" for advice, count in counts.items() if count)
-    message = f"Of {len(status)} signals: {told}. Solution.status says which."
+    message = (
+        f"Of {len(status)} signal{'s' * (len(status) > 1)}: {told}. Solution.status says which."
+    )
     warnings.warn(message, RecoveryWarning, stacklevel=4)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold._tensors import nonzero, safe_norm, squared
 from unfold.networks import Network
+from unfold.networks._fused import is_quick
 
 # Relative squared errors below this count as exact: it is single precision's reach.
 _EXACT = 1e-10
@@ -52,7 +53,7 @@ def squared_errors(net: Network, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 def score(net: Network, x: Tensor, y: Tensor) -> Score:
     nmse_db, mean_db = _decibels(*squared_errors(net, x, y))
     step = net._schedules().get("step")
-    if not net._recipe.stress or step is None or step.domain != "positive":
+    if not (net._recipe.stress and is_quick(net)) or step is None or step.domain != "positive":
         return Score(nmse_db, mean_db, nmse_db)
     saved = step.raw.detach().clone()
     try:

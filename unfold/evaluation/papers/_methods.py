@@ -1,9 +1,10 @@
 """Any method of the library, by its name, as a function of (A, y, k)."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,18 @@ class NamedMethod:
     channels: int | None
 
 
+@wraps(unfold.solve)
+def _solve_quietly(*args: Any, **keywords: Any) -> Solution:
+    """Failures are what a phase diagram is drawn to find."""
+    with warnings.catch_warnings(action="ignore", category=unfold.RecoveryWarning):
+        return unfold.solve(*args, **keywords)
+
+
 def named_method(name: str, keywords: Mapping[str, Any]) -> NamedMethod:
     """A reference, a fixed baseline or "auto"; or else a network, saved or untrained."""
     key = name.lower().replace("-", "_")
     if key == "auto" or key in _FUNCTIONS:
-        function = unfold.solve if key == "auto" else _FUNCTIONS[key]
+        function = _solve_quietly if key == "auto" else _FUNCTIONS[key]
         stem, solver, joint = key, _on_matrix(function, key, keywords), key == "shtp"
     else:
         stem, (solver, joint) = Path(name).stem, _network(name, keywords)
