@@ -10,7 +10,7 @@ from unfold.io._atomic import atomic_path
 
 SIZES = (500, 1000, 2000)
 PROTOCOL = [Setting(n, snr_db) for snr_db in (40, 20) for n in SIZES]
-BY_SNR = [Setting(1000, snr_db) for snr_db in (15, 25, 40, 60)]
+BY_SNR = [Setting(1000, snr_db) for snr_db in (15, 25, 40, 60)] + [Setting(2000, 15)]
 # Knowing where the support lies is worth little where shared weights already come near the oracle.
 UNEVEN = [Setting(1000, 20, True), Setting(1000, 20, True, 100), Setting(1000, 40, True, 100)]
 

@@ -47,7 +47,7 @@ def load(source: str | os.PathLike[str], A: Any, k: int | None = None, **changes
         raise ValueError(f"{fixed[0]} is fixed by the weights in {source}. Leave it out.")
     stored_k, shape = saved.arguments.get("k"), getattr(A, "shape", ())
     if k is None and stored_k and len(shape) == 2 and not isinstance(A, Problem):
-        check_k(stored_k, shape, "The stored k, which k= replaces,")
+        check_k(stored_k, shape, "The stored k, unless you give another,")
     return restore(saved, A, k, changes, str(source))
 
 
