@@ -64,8 +64,7 @@ class _Search:
         self.best[rows], self.x[rows], self.residual[rows] = fits, fits.x, fits.residual
 
     def beats_dense(self, share: float) -> Tensor:
-        evidence = self.fitter.evidence
-        return self.best.cost < evidence.dense_cost - evidence.margin(share)
+        return self.fitter.evidence.beats_dense(self.best.cost, share)
 
     def in_doubt(self) -> Tensor:
         equations = self.fitter.evidence.equations.clamp(max=self.fitter.work.shape[1])
@@ -112,12 +111,12 @@ def finish(fitter: Fitter, net: Network, k: int | None) -> Outcome:
 def judge(fitter: Fitter, net: Network, k: int | None, size: Tensor) -> Outcome:
     """One network's estimate as it is, but for the limit of k. It sees y at its true `size`."""
     x, layers = run_network(net, size * fitter.y)
-    x = x / size
-    free = fitter.work.residual_norm(fitter.y, x).clamp(min=fitter.evidence.rounding)
-    x = x if k is None or net.k else x * fitter.strongest(x, k)
-    fits, evidence = fitter.judged(torch.arange(len(x), device=x.device), x), fitter.evidence
-    recovered = fits.cost < evidence.dense_cost - evidence.margin(_RECOVERED)
-    return Outcome(x, fits.residual, layers, recovered & (fits.residual <= _TOO_FEW * free))
+    fits = fitter.judged(torch.arange(len(x), device=x.device), x / size)
+    free = fits.residual.clamp(min=fitter.evidence.rounding)
+    if k is not None and net.k is None:
+        fits = fitter.judged(fits.rows, fits.x * fitter.strongest(fits.x, k))
+    recovered = fitter.evidence.beats_dense(fits.cost, _RECOVERED)
+    return Outcome(fits.x, fits.residual, layers, recovered & (fits.residual <= _TOO_FEW * free))
 
 
 def recover(fitter: Fitter, joint: bool, k: int | None, first_try: Tensor | None) -> Outcome:

@@ -58,6 +58,9 @@ class Evidence:
         """A difference in cost that chance does not explain: `share` for each number in y."""
         return 4 + share * self.dimensions * self.equations
 
+    def beats_dense(self, cost: Tensor, share: float) -> Tensor:
+        return cost < self.dense_cost - self.margin(share)
+
     def _weigh_spectrum(self, y: Tensor, basis: Tensor, power: Tensor) -> None:
         z = multiply(y, basis.T)
         outside, (rank, m) = torch.zeros_like(self.equations), basis.shape

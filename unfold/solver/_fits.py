@@ -55,7 +55,7 @@ class Fitter:
     def __init__(self, work: Workspace, y: Tensor, nonnegative: bool) -> None:
         self.work, self.y, self.nonnegative = work, y, nonnegative
         self.evidence = Evidence(work, y)
-        self.has_kernels = work.has_kernels and y.shape[1] == 1
+        self.has_kernels = work.has_kernels_for(y)
 
     def strengths(self, x: Tensor) -> Tensor:
         """Magnitudes as if the columns had unit norm, (count, 1, n)."""

@@ -100,7 +100,7 @@ class Solver:
             if self._method == "auto"
             else network_for(work, self._method, k, joint, nonnegative)
         )
-        has_pursuit = net is None and work.has_kernels and y.shape[1] == 1 and y.is_cpu
+        has_pursuit = net is None and work.has_kernels_for(y) and y.is_cpu
         if k is not None and has_pursuit:
             results, pending = self._pursue(work, y, k, nonnegative)
         else:

@@ -130,8 +130,12 @@ class Workspace:
             self.networks[key] = net
         return self.networks[key]
 
+    def has_kernels_for(self, y: Tensor) -> bool:
+        """The kernels take one channel."""
+        return self.has_kernels and y.shape[1] == 1
+
     def residual_norm(self, y: Tensor, x: Tensor) -> Tensor:
-        if self.has_kernels and y.shape[1] == 1:
+        if self.has_kernels_for(y):
             from unfold.kernels import residual_norms
 
             arrays = (values[:, 0].numpy(force=True) for values in (y, x))

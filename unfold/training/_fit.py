@@ -20,7 +20,7 @@ from unfold.training._profile import offer_cuts
 from unfold.training._ranks import Ranks
 from unfold.training._search import best_constants, best_ramp, searched_twin
 from unfold.training._signals import Span
-from unfold.training._sources import Source, Validation, describe, split
+from unfold.training._sources import Source, describe, split
 
 _Network = TypeVar("_Network", bound=Network)
 
@@ -90,7 +90,7 @@ def fit(
     record = {**settings, "search": search, "ranks": ranks.count, "signals": describe(signals)}
     home = net.problem.device
     net.to(home if device is None else checked_device(device))
-    _, y = held_out.draw(net.problem)
+    x, y = held_out.draw(net.problem)
     journal = None
     if run_dir is not None and ranks.is_first:
         journal = Journal(Path(run_dir), record | _fingerprint(net, y))
@@ -98,7 +98,7 @@ def fit(
     try:
         snapshot = journal.read() if journal else None
         if snapshot is None:
-            snapshot = _first_snapshot(net, source, held_out, search and ranks.is_first, progress)
+            snapshot = _first_snapshot(net, source, x, y, seed, search and ranks.is_first, progress)
             if journal is not None:
                 journal.write(snapshot)
         elif progress:
@@ -138,9 +138,8 @@ def _check_trainable(net: Network) -> None:
 
 
 def _first_snapshot(
-    net: Network, source: Source, held_out: Validation, search: bool, progress: bool
+    net: Network, source: Source, x: Tensor, y: Tensor, seed: int, search: bool, progress: bool
 ) -> Snapshot:
-    x, y = held_out.draw(net.problem)
     best = Best.starting_from(net, score(net, x, y))
     constants = best_constants(net, x, y, progress) if search else {}
     ramp = best_ramp(net, constants, x, y, progress) if search else {}
@@ -148,7 +147,7 @@ def _first_snapshot(
         if keywords:
             tuned = searched_twin(net, keywords)
             best.offer(tuned, score(tuned, x, y), step=0)
-    offer_cuts(net, source, held_out, best)
+    offer_cuts(net, source, (x, y), seed, best)
     return Snapshot(best, {"constants": constants, "ramp": ramp}, best.weights)
 
 
